@@ -1,0 +1,12 @@
+import { createRequire } from "node:module";
+import { fileURLToPath } from "node:url";
+
+/** The path of a compiled C target. */
+export function nativePath(name: string): string {
+  return fileURLToPath(new URL(`../../../build/${name}`, import.meta.url));
+}
+
+/** The addon, typed as the part of it that the caller declares. */
+export function loadAddon<Part>(): Part {
+  return createRequire(import.meta.url)(nativePath("addon.node")) as Part;
+}
