@@ -1,0 +1,143 @@
+// How the rest of the server dials and listens. No callback runs before the call that set it has returned.
+import type { Address } from "../../src/quic/address.js";
+import type { HandshakeFactory, Stream, StreamHandler } from "../../src/quic/api.js";
+
+/** The application codes of RESET_STREAM and STOP_SENDING. */
+export const enum StreamCode {
+  /** The TCP connection was reset, or its dial was given up. */
+  Abort = 0,
+  /** The stream's header is malformed. */
+  Malformed = 1,
+}
+
+/** Who holds a socket or a listener, for `status`. */
+export interface Owner {
+  readonly pid: number;
+}
+
+export interface ChannelHandler extends StreamHandler {
+  /** The byte at this value of `stream.bytesRead` is urgent. Called before that byte is readable. */
+  onUrgent?(offset: number): void;
+}
+
+/**
+ * One TCP connection: a stream whose header has been dealt with. Set `handler` as soon as you hold the
+ * channel, and leave `stream.handler` alone. Bytes, or the end, may be readable already, with no `onReadable`
+ * to come. The channel lasts until the stream's `onClose`, so end or reset both directions.
+ */
+export interface Channel {
+  readonly stream: Stream;
+  /** The TCP addresses. A client's host is that of the validated path, whatever the peer claims. */
+  readonly local: Address;
+  readonly remote: Address;
+  handler: ChannelHandler;
+  /**
+   * True after a fast open, until the listener has answered: write, but do not read. `onReadable` follows an
+   * acceptance, and `onReset` a refusal.
+   */
+  readonly unanswered: boolean;
+  /** Declares the next byte to be written urgent. Write nothing until `ready`, which a close may preempt. */
+  markUrgent(ready: () => void): void;
+  /** Resets both directions. */
+  abort(): void;
+}
+
+export interface DialRequest {
+  readonly remote: Address;
+  /** The program's TCP address. A wildcard host lets the kernel choose the source. */
+  readonly local: Address;
+  /** Plain mode with this ALPN, or with none for "none". Undefined is bridge mode. */
+  readonly alpn?: string | undefined;
+  readonly serverName?: string | undefined;
+  /** Connect without waiting for the listener's answer, if the peer is a known one. */
+  readonly fastOpen?: boolean | undefined;
+  /** The caller will use TCP if a failure permits it. A silent peer is then given up sooner. */
+  readonly fallback?: boolean | undefined;
+  readonly owner?: Owner | undefined;
+}
+
+export type FailureKind =
+  /** The host says that nothing has the UDP port. */
+  | "port-closed"
+  /** A quicify server answered, but no program listens there. */
+  | "no-listener"
+  | "no-route"
+  | "no-answer"
+  | "we-distrust"
+  | "they-distrust"
+  /** The peer speaks QUIC, but not our version, ALPN or header. */
+  | "incompatible"
+  /** The connection broke before the listener answered. */
+  | "lost"
+  /** We are out of descriptors or memory, or shutting down. */
+  | "local";
+
+/** It has been logged already. `cause` and `mend` are safe to print. */
+export interface DialFailure {
+  readonly kind: FailureKind;
+  /** What `connect` reports; positive. */
+  readonly errno: number;
+  readonly cause: string;
+  readonly mend: string;
+  /** The request asked for fallback, and it is permitted: connect over TCP now. */
+  readonly useTcp: boolean;
+}
+
+/** Exactly one method is called, unless the dial is cancelled first. */
+export interface DialHandler {
+  onConnected(channel: Channel): void;
+  onFailed(failure: DialFailure): void;
+}
+
+export interface Dial {
+  /** Does nothing once the handler has been called. */
+  cancel(): void;
+}
+
+/** An authenticated peer's request to connect. It may wait for its answer, as in a full backlog. */
+export interface Incoming {
+  readonly local: Address;
+  readonly remote: Address;
+  /** Undefined if the peer has given up meanwhile. */
+  accept(): Channel | undefined;
+  refuse(): void;
+}
+
+export interface PortRequest {
+  /** With its real port, or with 0 and no `fd` for any. */
+  readonly address: Address;
+  /** For the host "::": IPv4 peers are not served. */
+  readonly v6Only?: boolean | undefined;
+  /**
+   * A UDP socket bound to `address`, which becomes ours even if the call throws. Leave it out if binding gave
+   * EADDRINUSE: we may hold the port for another listener or for connections that outlived theirs. With no
+   * such port we bind one, so the caller must have checked the right to `address`.
+   */
+  readonly fd?: number | undefined;
+  readonly owner?: Owner | undefined;
+}
+
+export interface ListenRequest extends PortRequest {
+  /** As in `DialRequest`. */
+  readonly alpn?: string | undefined;
+  /** Share the address with other listeners that say so too. They take connections in turn. */
+  readonly reusePort?: boolean | undefined;
+}
+
+export interface Listening {
+  readonly address: Address;
+  /** Takes no more connections. Those that were accepted live on, and keep the UDP port. */
+  close(): void;
+}
+
+/** `listen` and `route` throw an Error whose `code` is an errno name, such as EADDRINUSE. */
+export interface Peers {
+  dial(request: DialRequest, handler: DialHandler): Dial;
+  listen(request: ListenRequest, onIncoming: (incoming: Incoming) => void): Listening;
+  /**
+   * Hands over whole connections whose ClientHello offers one of `alpns`; an empty list takes those that
+   * nobody else wants. `handshake` is called once the ClientHello is whole, sets `connection.handler`, may
+   * configure the connection, and makes its own trust decisions. Its result is then given the ClientHello.
+   */
+  route(request: PortRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening;
+}
