@@ -1,0 +1,123 @@
+// Edge-triggered readiness for raw descriptors, and work put off until all that are ready have been served.
+import { loadAddon } from "../addon/load.js";
+import { checked } from "./system-error.js";
+
+/** epoll's bits. */
+export const enum Ready {
+  In = 0x1,
+  Priority = 0x2,
+  Out = 0x4,
+  Error = 0x8,
+  HangUp = 0x10,
+  ReadHangUp = 0x2000,
+  All = In | Priority | Out | ReadHangUp,
+}
+
+const enum Control {
+  Add = 1,
+  Delete = 2,
+  Modify = 3,
+}
+
+export interface Watcher {
+  onReady(events: number): void;
+}
+
+const addon = loadAddon<{
+  reactorStart(ready: Int32Array, callback: (count: number) => void): number;
+  reactorControl(operation: Control, fd: number, events: number): number;
+  reactorHold(hold: number): void;
+}>();
+
+class Reactor {
+  private readonly ready = new Int32Array(512);
+  private readyCount = 0;
+  private readonly watchers: (Watcher | undefined)[] = [];
+  private readonly holding: boolean[] = [];
+  private holders = 0;
+  private started = false;
+  private readonly tasks: ((() => void) | undefined)[] = [];
+  private taskCount = 0;
+  private nextTask = 0;
+  /** Deferred tasks will run without further prompting. */
+  private inTurn = false;
+
+  /**
+   * Calls `watcher` at each change of `events`, errors and hang-ups. With `Ready.Out` the process wakes
+   * whenever the peer reads, so ask for it only after EAGAIN. A watched descriptor keeps the process alive.
+   */
+  watch(fd: number, watcher: Watcher, events: number = Ready.All): void {
+    if (!this.started) {
+      checked(addon.reactorStart(this.ready, this.dispatch), "create an epoll set");
+      this.started = true;
+    }
+    checked(addon.reactorControl(Control.Add, fd, events), "watch a descriptor");
+    while (this.watchers.length <= fd) {
+      this.watchers.push(undefined);
+      this.holding.push(false);
+    }
+    this.watchers[fd] = watcher;
+    this.hold(fd, true);
+  }
+
+  /** Changes the events of a watched descriptor. Those that hold already are reported again. */
+  want(fd: number, events: number): void {
+    checked(addon.reactorControl(Control.Modify, fd, events), "watch a descriptor");
+  }
+
+  /** Call this before closing `fd`. */
+  unwatch(fd: number): void {
+    if (this.watchers[fd] === undefined) return;
+    addon.reactorControl(Control.Delete, fd, 0);
+    this.hold(fd, false);
+    this.watchers[fd] = undefined;
+    // The number may be reused within this turn, and must not inherit these events.
+    for (let i = 0; i < this.readyCount; i++) if (this.ready[2 * i] === fd) this.ready[2 * i + 1] = 0;
+  }
+
+  /** Sets whether a watched descriptor keeps the process alive. */
+  hold(fd: number, hold: boolean): void {
+    if (this.watchers[fd] === undefined || this.holding[fd] === hold) return;
+    this.holding[fd] = hold;
+    this.holders += hold ? 1 : -1;
+    if (this.holders === (hold ? 1 : 0)) addon.reactorHold(this.holders);
+  }
+
+  /** Runs `task` before the event loop next waits. Tasks that it defers run then too, so it must not loop. */
+  defer(task: () => void): void {
+    this.tasks[this.taskCount++] = task;
+    if (this.inTurn) return;
+    this.inTurn = true;
+    process.nextTick(this.finishTurn);
+  }
+
+  private readonly dispatch = (count: number): void => {
+    this.inTurn = true;
+    this.readyCount = count;
+    try {
+      for (let i = 0; i < count; i++) {
+        const events = this.ready[2 * i + 1];
+        if (events !== 0) this.watchers[this.ready[2 * i]]?.onReady(events);
+      }
+    } finally {
+      this.readyCount = 0;
+      this.finishTurn();
+    }
+  };
+
+  private readonly finishTurn = (): void => {
+    try {
+      while (this.nextTask < this.taskCount) {
+        const task = this.tasks[this.nextTask];
+        this.tasks[this.nextTask++] = undefined;
+        task?.();
+      }
+    } finally {
+      this.inTurn = this.nextTask < this.taskCount;
+      if (this.inTurn) process.nextTick(this.finishTurn);
+      else this.nextTask = this.taskCount = 0;
+    }
+  };
+}
+
+export const reactor = new Reactor();
