@@ -1,0 +1,89 @@
+// The hook's settings. The launcher puts them in the environment, so that they pass to every child. Lists are
+// separated by spaces, and a switch is on when it is "1".
+#pragma once
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/types.h>
+
+#include "address.h"
+
+#define HOOK_ENV_PREFIX "QUICIFY_HOOK_"
+// -u: the absolute path of the server's socket. Without it the hook does nothing.
+#define HOOK_ENV_SOCKET HOOK_ENV_PREFIX "SOCKET"
+// -q: a list of DOMAIN,TYPE,PROTOCOL.
+#define HOOK_ENV_KINDS HOOK_ENV_PREFIX "KINDS"
+// --only and --except: lists of [connect:|listen:][ADDRESS[/BITS]][:PORT[-PORT]]. An IPv6 address that is
+// followed by a port goes in brackets. A port, a range or a direction may also stand alone.
+#define HOOK_ENV_ONLY HOOK_ENV_PREFIX "ONLY"
+#define HOOK_ENV_EXCEPT HOOK_ENV_PREFIX "EXCEPT"
+// --quic-port: a list of TCP_PORT=UDP_PORT, for listening and for connecting.
+#define HOOK_ENV_QUIC_PORTS HOOK_ENV_PREFIX "QUIC_PORTS"
+#define HOOK_ENV_ALPN HOOK_ENV_PREFIX "ALPN"
+#define HOOK_ENV_SERVER_NAME HOOK_ENV_PREFIX "SERVER_NAME"
+// --fallback: "tcp".
+#define HOOK_ENV_FALLBACK HOOK_ENV_PREFIX "FALLBACK"
+#define HOOK_ENV_ALSO_TCP HOOK_ENV_PREFIX "ALSO_TCP"
+#define HOOK_ENV_FAST_OPEN HOOK_ENV_PREFIX "FAST_OPEN"
+// Set by `hook_export_pass`, not by a flag.
+#define HOOK_ENV_PASS HOOK_ENV_PREFIX "PASS"
+
+enum {
+  HOOK_MAX_KINDS = 32,
+  HOOK_MAX_RULES = 256,
+  HOOK_MAX_MOVED_PORTS = 64,
+  HOOK_MAX_PATH = 107,
+  HOOK_MAX_NAME = 255,
+  HOOK_PASS_LENGTH = 32,
+};
+
+typedef enum { HOOK_CONNECTING = 1, HOOK_LISTENING = 2 } hook_direction_t;
+
+typedef struct {
+  int domain, protocol;
+} hook_kind_t;
+
+typedef struct {
+  uint8_t directions;
+  // The leading bits of `network` that must match.
+  uint8_t bits;
+  uint16_t first_port, last_port;
+  ip_t network;
+} hook_rule_t;
+
+typedef struct {
+  size_t count;
+  hook_rule_t rules[HOOK_MAX_RULES];
+} hook_rules_t;
+
+typedef struct {
+  char socket[HOOK_MAX_PATH + 1];
+  size_t kind_count;
+  hook_kind_t kinds[HOOK_MAX_KINDS];
+  hook_rules_t only, except;
+  size_t moved_count;
+  struct {
+    uint16_t tcp, udp;
+  } moved[HOOK_MAX_MOVED_PORTS];
+  char alpn[HOOK_MAX_NAME + 1];
+  char server_name[HOOK_MAX_NAME + 1];
+  bool fallback, also_tcp, fast_open;
+
+  // Shows the server that a program was started by the server's user, whoever it has become since.
+  char pass[HOOK_PASS_LENGTH + 1];
+  // Besides root, the users whose server we trust: ourselves at the start, and the owner of the folder.
+  uid_t first_user, folder_owner;
+} hook_config_t;
+
+// Reads the environment. On a bad setting it returns false, with a sentence that names the flag in `error`.
+bool hook_config_load(hook_config_t *config, char *error, size_t error_size);
+
+// Marks this process, and those that it forks, as users of the server until they exec or exit: an on-demand
+// server stays while there are any. It holds no descriptor. Also fills in `config->pass` if it may.
+void hook_take_lease(hook_config_t *config);
+
+// Puts the pass in the environment if this process could change user, so that it survives that and an exec.
+void hook_export_pass(const hook_config_t *config);
+
+bool hook_selects(const hook_config_t *config, hook_direction_t direction, const endpoint_t *endpoint);
+uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port);

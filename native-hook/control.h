@@ -1,0 +1,89 @@
+// The control protocol, whose other half is server/local/protocol.ts. The server listens on a UNIX stream
+// socket. A connection carries one request and at most one reply, each a header and a body. Descriptors go
+// with the first byte. Numbers are little-endian.
+#pragma once
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/uio.h>
+
+#include "config.h"
+
+enum { CONTROL_MAGIC = 0x79666371 /* "qcfy" */, CONTROL_VERSION = 1, CONTROL_MAX_FDS = 3 };
+
+typedef enum {
+  // setup_t; the server's end of the pair and the TCP socket. No reply: the pair tells the outcome.
+  REQUEST_CONNECT = 1,
+  // setup_t; the server's end, the TCP socket, and the UDP socket if its port was free.
+  REQUEST_LISTEN = 2,
+  // query_t. Answered once the socket's connect has an outcome, with the cause of a failure as text.
+  REQUEST_AWAIT = 3,
+  // query_t; a spare TCP socket. The reply brings the socket that holds the options. If the spare has just
+  // become that socket, the listener's follows, to copy from.
+  REQUEST_OPTIONS = 4,
+  // query_t, with whether a close is to reset the connection.
+  REQUEST_ABORTIVE = 5,
+  // query_t, with a listener's new backlog.
+  REQUEST_BACKLOG = 6,
+  // query_t. The reply is path_info_t.
+  REQUEST_INFO = 7,
+  // query_t, with a port. Answered once the server has let go of the closed sockets that were bound to it.
+  REQUEST_RELEASE = 8,
+  // JSON in both directions, for commands such as `quicify status`.
+  REQUEST_COMMAND = 9,
+  // A call on a socket of the Linux QUIC API, which has the connection to itself from then on.
+  REQUEST_QUIC_API = 10,
+} request_type_t;
+
+typedef struct {
+  uint32_t magic;
+  uint16_t version;
+  uint16_t type;
+  uint32_t length;
+  // The program, or zero for the sender.
+  int32_t pid;
+  char pass[HOOK_PASS_LENGTH];
+} request_header_t;
+
+// With an error, the body is its cause as text.
+typedef struct {
+  uint32_t magic;
+  uint16_t version;
+  uint16_t error;
+  uint32_t length;
+} reply_header_t;
+
+typedef struct {
+  uint64_t id;
+  uint32_t value;
+  uint32_t unused;
+} query_t;
+
+// Times are in microseconds.
+typedef struct {
+  uint32_t state, segment_size, rtt, rtt_variation, min_rtt, timeout, window, in_flight, lost;
+  uint32_t unacknowledged, unsent, backlog;
+  uint64_t bytes_sent, bytes_received, pacing_rate;
+} path_info_t;
+
+// Reaches the server, checks its user and sends a request. Returns the connection, or -errno: ENETDOWN if
+// there is no server, EACCES if it is not one that we may use.
+int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
+                 size_t parts, const int *fds, size_t fd_count);
+
+typedef struct {
+  // The caller's. `length` becomes how much of the body was stored; the rest is dropped.
+  void *body;
+  size_t length;
+  int fds[CONTROL_MAX_FDS];
+  size_t fd_count;
+} reply_t;
+
+// Waits for the reply. Returns 0 or -errno, which is the server's own unless it failed to answer.
+int control_receive(int connection, reply_t *reply);
+
+// Sends bytes and descriptors in one message. Returns how many bytes went, or -errno.
+long send_with_fds(int fd, const struct iovec *parts, size_t part_count, const int *fds, size_t fd_count,
+                   int flags);
+// Receives bytes, and up to CONTROL_MAX_FDS descriptors. -EMFILE means that some descriptor was lost; none is
+// then kept.
+long receive_with_fds(int fd, void *into, size_t size, int *fds, size_t *fd_count, int flags);
