@@ -1,0 +1,143 @@
+#include "tunnel.h"
+
+#include <arpa/inet.h>
+#include <err.h>
+#include <netinet/udp.h>
+#include <openssl/evp.h>
+#include <poll.h>
+#include <stdint.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "tool.h"
+
+enum {
+  DATAGRAM_SIZE = 1472,
+  HEADER_SIZE = 20,
+  TAG_SIZE = 16,
+  OVERHEAD = HEADER_SIZE + TAG_SIZE,
+  PAYLOAD_SIZE = DATAGRAM_SIZE - OVERHEAD,
+  MASKED_BYTES = 5,
+  // A burst is one GSO send: as many datagrams as fit in 64 KiB.
+  BURST_PAYLOAD = 44 * PAYLOAD_SIZE,
+  BURSTS_PER_READ = 4,
+  WINDOW_BURSTS = 16,
+  BURSTS_PER_ACK = 4,
+  ACK_SIZE = 1,
+};
+
+struct tunnel {
+  int local, network;
+  EVP_CIPHER_CTX *encrypt, *decrypt, *mask;
+  uint64_t next_number, bursts_sent, bursts_acknowledged, bursts_received;
+  uint8_t clear[BURSTS_PER_READ * BURST_PAYLOAD], datagrams[UINT16_MAX];
+};
+
+static int smaller(int a, int b) { return a < b ? a : b; }
+
+static EVP_CIPHER_CTX *keyed(const EVP_CIPHER *cipher, bool encrypting) {
+  static const uint8_t key[16] = {1};
+  EVP_CIPHER_CTX *context = EVP_CIPHER_CTX_new();
+  if (!context || !EVP_CipherInit_ex(context, cipher, NULL, key, NULL, encrypting)) errx(1, "AES is missing");
+  return context;
+}
+
+// Masking twice unmasks.
+static void mask_header(struct tunnel *tunnel, uint8_t *datagram) {
+  uint8_t mask[16];
+  int size;
+  EVP_CipherUpdate(tunnel->mask, mask, &size, datagram + HEADER_SIZE, sizeof mask);
+  for (int i = 0; i < MASKED_BYTES; i++) datagram[i] ^= mask[i];
+}
+
+// Either direction of the AEAD, up to its tag. The header is both the nonce and the associated data.
+static void transform(EVP_CIPHER_CTX *context, const uint8_t *header, uint8_t *to, const uint8_t *from,
+                      int size) {
+  int done;
+  EVP_CipherInit_ex(context, NULL, NULL, NULL, header, -1);
+  EVP_CipherUpdate(context, NULL, &done, header, HEADER_SIZE);
+  EVP_CipherUpdate(context, to, &done, from, size);
+}
+
+static bool finish(EVP_CIPHER_CTX *context) {
+  uint8_t nothing[1];
+  int size;
+  return EVP_CipherFinal_ex(context, nothing, &size) == 1;
+}
+
+static bool send_burst(struct tunnel *tunnel, const uint8_t *clear, int size) {
+  uint8_t *datagram = tunnel->datagrams;
+  for (int payload; size > 0; size -= payload, clear += payload, datagram += payload + OVERHEAD) {
+    payload = smaller(size, PAYLOAD_SIZE);
+    tunnel->next_number++;
+    memcpy(datagram, &tunnel->next_number, sizeof tunnel->next_number);
+    transform(tunnel->encrypt, datagram, datagram + HEADER_SIZE, clear, payload);
+    finish(tunnel->encrypt);
+    EVP_CIPHER_CTX_ctrl(tunnel->encrypt, EVP_CTRL_AEAD_GET_TAG, TAG_SIZE, datagram + HEADER_SIZE + payload);
+    mask_header(tunnel, datagram);
+  }
+  tunnel->bursts_sent++;
+  return send(tunnel->network, tunnel->datagrams, datagram - tunnel->datagrams, 0) > 0;
+}
+
+static bool carry_outward(struct tunnel *tunnel) {
+  int size = read(tunnel->local, tunnel->clear, sizeof tunnel->clear);
+  for (int offset = 0; offset < size; offset += BURST_PAYLOAD)
+    if (!send_burst(tunnel, tunnel->clear + offset, smaller(size - offset, BURST_PAYLOAD))) return false;
+  return size > 0;
+}
+
+static bool carry_inward(struct tunnel *tunnel) {
+  int left = recv(tunnel->network, tunnel->datagrams, sizeof tunnel->datagrams, 0);
+  if (left == ACK_SIZE) tunnel->bursts_acknowledged += BURSTS_PER_ACK;
+  if (left <= ACK_SIZE) return left == ACK_SIZE;
+
+  uint8_t *clear = tunnel->clear;
+  for (uint8_t *datagram = tunnel->datagrams; left > 0; left -= DATAGRAM_SIZE, datagram += DATAGRAM_SIZE) {
+    int payload = smaller(left, DATAGRAM_SIZE) - OVERHEAD;
+    mask_header(tunnel, datagram);
+    transform(tunnel->decrypt, datagram, clear, datagram + HEADER_SIZE, payload);
+    EVP_CIPHER_CTX_ctrl(tunnel->decrypt, EVP_CTRL_AEAD_SET_TAG, TAG_SIZE, datagram + HEADER_SIZE + payload);
+    if (!finish(tunnel->decrypt)) errx(1, "a datagram failed authentication");
+    clear += payload;
+  }
+  if (write(tunnel->local, tunnel->clear, clear - tunnel->clear) < 0) return false;
+  return ++tunnel->bursts_received % BURSTS_PER_ACK != 0 || send(tunnel->network, "+", ACK_SIZE, 0) > 0;
+}
+
+void tunnel_run(int local, int network) {
+  static struct tunnel tunnel;
+  tunnel.local = local;
+  tunnel.network = network;
+  tunnel.encrypt = keyed(EVP_aes_128_gcm(), true);
+  tunnel.decrypt = keyed(EVP_aes_128_gcm(), false);
+  tunnel.mask = keyed(EVP_aes_128_ecb(), true);
+  for (;;) {
+    bool window_open = tunnel.bursts_sent - tunnel.bursts_acknowledged < WINDOW_BURSTS;
+    struct pollfd ready[] = {{network, POLLIN, 0}, {local, POLLIN, 0}};
+    poll(ready, window_open ? 2 : 1, -1);
+    if (ready[1].revents && !carry_outward(&tunnel)) return;
+    if (ready[0].revents && !carry_inward(&tunnel)) return;
+  }
+}
+
+static bool set_option(int fd, int level, int name, int value) {
+  return setsockopt(fd, level, name, &value, sizeof value) == 0;
+}
+
+void tunnel_sockets(int sockets[2]) {
+  struct sockaddr_in addresses[2];
+  for (int side = 0; side < 2; side++) {
+    int fd = sockets[side] = socket(AF_INET, SOCK_DGRAM, 0);
+    struct sockaddr *address = (struct sockaddr *)&addresses[side];
+    socklen_t size = sizeof addresses[side];
+    addresses[side] = (struct sockaddr_in){.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
+    require(bind(fd, address, size) == 0 && getsockname(fd, address, &size) == 0, "binding a UDP socket");
+    require(set_option(fd, SOL_UDP, UDP_SEGMENT, DATAGRAM_SIZE), "GSO");
+    require(set_option(fd, SOL_UDP, UDP_GRO, 1), "GRO");
+    // The whole window must fit, because a drop would stall the tunnel for good.
+    if (!set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, 4 << 20)) set_option(fd, SOL_SOCKET, SO_RCVBUF, 4 << 20);
+  }
+  for (int side = 0; side < 2; side++)
+    require(connect(sockets[side], (struct sockaddr *)&addresses[!side], sizeof *addresses) == 0, "connect");
+}

@@ -1,0 +1,40 @@
+// One direction of the link: a drop-tail queue, a transmitter of fixed rate, then loss and delay on the wire.
+// Times are seconds since the link's first packet.
+#pragma once
+#include <stddef.h>
+#include <stdint.h>
+
+enum { MAX_DELAY_STEPS = 10000 };
+
+struct link_model {
+  double bytes_per_second;
+  double queue_bytes;
+  double loss;
+  // From `since` on, packets take `delay`. The first step also covers the time before it.
+  struct {
+    double since, delay;
+  } steps[MAX_DELAY_STEPS];
+  int step_count;
+};
+
+struct packet {
+  struct packet *next;
+  double due;
+  size_t size;
+  uint8_t bytes[];
+};
+
+struct lane {
+  const struct link_model *model;
+  uint64_t random;
+  // When the transmitter will have sent everything that is queued.
+  double busy_until;
+  int step;
+  struct packet *first, *last;
+  unsigned long offered, overflowed, lost;
+};
+
+void lane_offer(struct lane *lane, const uint8_t *bytes, size_t size, double now);
+
+// The next packet that has arrived by `now`, which the caller frees; or NULL.
+struct packet *lane_take(struct lane *lane, double now);

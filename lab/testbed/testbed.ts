@@ -1,0 +1,119 @@
+// Network namespaces and the programs in them. A namespace has no name and lives only while a process holds
+// it, and every process dies with us, so the machine is left as it was even after SIGKILL.
+import fs from "node:fs";
+import os from "node:os";
+import path from "node:path";
+import { messageOf } from "../../src/text.js";
+import { Child, TestbedError } from "./child.js";
+
+export const PACKAGE_ROOT = path.resolve(import.meta.dirname, "../../..");
+
+export const nativeTool = (name: "link" | "load" | "floor"): string =>
+  path.join(PACKAGE_ROOT, "build", `quicify-${name}`);
+
+const INTERRUPTIONS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
+export class Host {
+  constructor(
+    readonly name: string,
+    readonly testbed: Testbed,
+    private readonly holder: number,
+  ) {}
+
+  get namespace(): string {
+    return `/proc/${this.holder}/ns/net`;
+  }
+
+  start(command: readonly string[], env: NodeJS.ProcessEnv = {}): Child {
+    const label = `${command
+      .map((word) => path.basename(word))
+      .join(" ")
+      .slice(0, 120)} (on ${this.name})`;
+    return this.testbed.spawn(label, [`--net=${this.namespace}`], command, env);
+  }
+
+  /** Runs `ip` commands, given without the word "ip". */
+  async ip(...commands: string[]): Promise<void> {
+    await this.start(["ip", "-batch", "-"]).finish({ input: `${commands.join("\n")}\n` });
+  }
+
+  /** Whether a TCP or UDP socket here listens on `port`. */
+  listensOn(port: number): boolean {
+    const listener = new RegExp(`:${port.toString(16).toUpperCase().padStart(4, "0")} 0+:0000 0[7A] `);
+    return ["tcp", "udp"].some((table) => listener.test(this.readNetworkFile(table)));
+  }
+
+  /** How many TCP segments this host has sent. */
+  tcpSegments(): number {
+    const [names, values] = this.readNetworkFile("snmp")
+      .split("\n")
+      .filter((line) => line.startsWith("Tcp:"))
+      .map((line) => line.split(" "));
+    return Number(values[names.indexOf("OutSegs")]);
+  }
+
+  private readNetworkFile(name: string): string {
+    return fs.readFileSync(`/proc/${this.holder}/net/${name}`, "latin1");
+  }
+}
+
+export class Testbed {
+  readonly folder = fs.mkdtempSync(path.join(os.tmpdir(), "quicify-lab-"));
+  private readonly children = new Set<Child>();
+  /** Without root, the first host brings a user namespace, which everything else then joins. */
+  private enterUser: string[] = [];
+
+  private constructor() {}
+
+  /** Gives `use` an empty testbed, and removes it afterwards, or when the process is interrupted. */
+  static async with<Result>(use: (testbed: Testbed) => Promise<Result>): Promise<Result> {
+    const testbed = new Testbed();
+    const destroy = (): void => testbed.destroy();
+    const interrupt = (signal: NodeJS.Signals): never => process.exit(128 + os.constants.signals[signal]);
+    process.on("exit", destroy);
+    for (const signal of INTERRUPTIONS) process.on(signal, interrupt);
+    try {
+      return await use(testbed);
+    } finally {
+      for (const child of [...testbed.children].reverse()) await child.stop();
+      destroy();
+      process.off("exit", destroy);
+      for (const signal of INTERRUPTIONS) process.off(signal, interrupt);
+    }
+  }
+
+  /** A new network namespace that forwards IPv4, and whose loopback device has an MTU of 1500. */
+  async addHost(name: string): Promise<Host> {
+    const needsUser = process.getuid?.() !== 0 && this.enterUser.length === 0;
+    const unshare = ["unshare", "--net", ...(needsUser ? ["--map-root-user"] : [])];
+    // Without IPv6 a device sends nothing of its own accord, which would disturb a seeded link.
+    const script = `set -e; cd /proc/sys/net; echo 1 >ipv4/ip_forward
+      [ ! -d ipv6 ] || echo 1 >ipv6/conf/default/disable_ipv6
+      ip link set lo up mtu 1500; echo ready; exec cat`;
+    const holder = this.spawn("unshare", [], [...unshare, "sh", "-c", script], {});
+    await holder.ready().catch((error: unknown) => {
+      throw new TestbedError(
+        `cannot make a network namespace. That takes iproute2 and util-linux, and either root or ` +
+          `unprivileged user namespaces: ${messageOf(error)}`,
+      );
+    });
+    if (needsUser) this.enterUser = [`--user=/proc/${holder.pid}/ns/user`, "--preserve-credentials"];
+    return new Host(name, this, holder.pid);
+  }
+
+  /** `namespaces` are options of nsenter. Each wrapper becomes the next, so the child's PID is the program's. */
+  spawn(label: string, namespaces: string[], command: readonly string[], env: NodeJS.ProcessEnv): Child {
+    const entered = [...this.enterUser, ...namespaces];
+    const wrappers = [...(entered.length ? ["nsenter", ...entered] : []), "setpriv", "--pdeathsig", "KILL"];
+    const PATH = `${process.env.PATH}:/usr/sbin:/sbin`;
+    const child = new Child(label, [...wrappers, ...command], { ...process.env, PATH, ...env });
+    this.children.add(child);
+    void child.ended.then(() => this.children.delete(child));
+    return child;
+  }
+
+  private destroy(): void {
+    for (const child of this.children) child.signal("SIGKILL");
+    fs.rmSync(this.folder, { recursive: true, force: true, maxRetries: 3 });
+  }
+}
