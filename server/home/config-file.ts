@@ -1,0 +1,103 @@
+// The TOML file: a version, and one section for each table of flags.
+import os from "node:os";
+import path from "node:path";
+import { parse, TomlError } from "smol-toml";
+import { printable } from "../../src/text.js";
+import { suggestion } from "./arguments.js";
+import { quoted, UserError, within } from "./errors.js";
+import { type Flag, flagName, type Given, isPath, type Table } from "./flags.js";
+import { decodeText } from "./read.js";
+
+export const CONFIG_VERSION = 1;
+
+function parseToml(file: string, text: string): Record<string, unknown> {
+  try {
+    return parse(text);
+  } catch (error) {
+    if (!(error instanceof TomlError)) throw error;
+    const cause = printable(error.message.split("\n")[0]?.replace("Invalid TOML document: ", "") ?? "");
+    const line = quoted(text.split("\n")[error.line - 1]?.trim() ?? "");
+    const hint = /value|number|date|newline/.test(cause) ? ". Text and times go in straight quotes" : "";
+    throw new UserError(`${printable(file)}:${error.line}: ${cause}, in ${line}${hint}`);
+  }
+}
+
+/** The parser keeps no positions, so this finds the line on which the last of these nested keys is set. */
+function lineOf(text: string, keys: readonly string[]): number {
+  const lines = text.split("\n").map((line) => line.replace(/#.*/, "").split(/[\s"'[\]{}.,=]+/));
+  let at = 0;
+  for (const key of keys) {
+    const found = lines.findIndex((words, index) => index >= at && words.includes(key));
+    at = Math.max(at, found);
+  }
+  return at + 1;
+}
+
+function isTable(value: unknown): value is Record<string, unknown> {
+  return typeof value === "object" && value !== null && !Array.isArray(value) && !(value instanceof Date);
+}
+
+function textsOf(flag: Flag<unknown>, value: unknown, folder: string): string[] {
+  if (flag.bare !== undefined && typeof value === "boolean") return value ? [flag.bare] : [];
+  if (Array.isArray(value) && !flag.repeatable) throw new UserError("takes one value, not a list");
+  const texts = (Array.isArray(value) ? value : [value]).map((item: unknown) => {
+    const wanted = flag.kind ? ["string", "number"] : ["boolean"];
+    if (!wanted.includes(typeof item)) {
+      throw new UserError(
+        `expected ${flag.kind?.placeholder ?? "true or false"}, not ${printable(JSON.stringify(item))}`,
+      );
+    }
+    const text = String(item).trim();
+    if (text.includes("\uFFFD")) throw new UserError("this is not UTF-8 or UTF-16; save the file as UTF-8");
+    if (!isPath(flag) || text === "") return text;
+    return path.resolve(
+      folder,
+      text.replace(/^~(?=\/)/, () => os.homedir()),
+    );
+  });
+  flag.read(texts);
+  return texts;
+}
+
+/** Checks the whole file, and gives each section's settings as if they had been typed as flags. */
+export function parseConfig<Section extends string>(
+  file: string,
+  bytes: Uint8Array,
+  sections: Record<Section, Table>,
+): Partial<Record<Section, Given>> {
+  // Text copied from a web page brings no-break spaces, which TOML does not count as spaces.
+  const text = decodeText(bytes).replace(/[\u00A0\u2007\u202F]/g, " ");
+  const place = (...keys: string[]): string => `${printable(file)}:${lineOf(text, keys)}`;
+  const keysOf = (table: Table): string[] => Object.keys(table).filter((key) => key !== "config");
+  const unknown = (name: string, known: string[], what: string): string => {
+    const owners = Object.entries<Table>(sections).filter(([, table]) =>
+      keysOf(table).map(flagName).includes(name),
+    );
+    if (owners.length > 0)
+      return `${name} belongs under ${owners.map(([owner]) => `[${owner}]`).join(" or ")}`;
+    return `there is no ${what} ${quoted(name)}${suggestion(name, known)}`;
+  };
+
+  const { version = CONFIG_VERSION, ...document } = parseToml(file, text);
+  if (version !== CONFIG_VERSION) {
+    const found = printable(JSON.stringify(version));
+    throw new UserError(`${place("version")}: this quicify reads version ${CONFIG_VERSION}, not ${found}`);
+  }
+  const result: Partial<Record<Section, Given>> = {};
+  for (const [section, content] of Object.entries(document)) {
+    if (!Object.hasOwn(sections, section)) {
+      throw new UserError(`${place(section)}: ${unknown(section, Object.keys(sections), "section")}`);
+    }
+    if (!isTable(content)) throw new UserError(`${place(section)}: write this section as [${section}]`);
+    const table = sections[section as Section];
+    const entries = Object.entries(content).map(([name, value]) => {
+      const key = keysOf(table).find((candidate) => flagName(candidate) === name);
+      const flag = key && table[key];
+      const where = place(section, name);
+      if (!flag) throw new UserError(`${where}: ${unknown(name, keysOf(table).map(flagName), "setting")}`);
+      return [key, within(`${where}: ${name}`, () => textsOf(flag, value, path.dirname(file)))];
+    });
+    result[section as Section] = Object.fromEntries(entries);
+  }
+  return result;
+}

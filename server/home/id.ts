@@ -1,0 +1,35 @@
+// A public key as one word: a prefix with the format's version, the key's SHA-256 and three check digits.
+import { createHash, type KeyObject, X509Certificate } from "node:crypto";
+import { quoted, USAGE, UserError } from "./errors.js";
+
+const PREFIX = "quic1";
+const DIGITS = 53;
+/** The largest prime of three digits in base 36, so that any one mistyped or swapped digit shows. */
+const CHECK = 46_649n;
+
+export function idOfKey(publicKey: KeyObject): string {
+  const hash = createHash("sha256").update(publicKey.export({ type: "spki", format: "der" }));
+  const multiple = BigInt(`0x${hash.digest("hex")}`) * CHECK;
+  return PREFIX + multiple.toString(36).padStart(DIGITS, "0");
+}
+
+/** Throws if `der` is no certificate. */
+export function idOfCertificate(der: Uint8Array): string {
+  return idOfKey(new X509Certificate(der).publicKey);
+}
+
+export function parseId(text: string): string {
+  const id = text.trim().toLowerCase();
+  if (!id.startsWith(PREFIX)) {
+    throw new UserError(`${quoted(text)} is not an identity; \`quicify id\` on that host prints one`, USAGE);
+  }
+  const digits = [...id.slice(PREFIX.length)];
+  const wellFormed = digits.length === DIGITS && digits.every((digit) => /[0-9a-z]/.test(digit));
+  if (
+    !wellFormed ||
+    digits.reduce((rest, digit) => (rest * 36 + Number.parseInt(digit, 36)) % Number(CHECK), 0)
+  ) {
+    throw new UserError(`the identity ${quoted(text)} is cut short or mistyped; copy it again`, USAGE);
+  }
+  return id;
+}

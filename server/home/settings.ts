@@ -1,0 +1,125 @@
+// Every setting of `quicify server` and `quicify run`: each is a flag, and a key of the TOML file.
+// Later wins: the default, the file, poem-quicly's environment variable, the command line.
+import { CONGESTION_NAMES, SETTING_RANGES } from "../../src/quic/settings.js";
+import { parseArguments, splitWords } from "./arguments.js";
+import { quoted, USAGE, UserError, within } from "./errors.js";
+import { type Given, list, option, readValues, type Table, toggle, type Values } from "./flags.js";
+import * as kinds from "./kinds.js";
+import { findHome } from "./paths.js";
+import { readBytes, readBytesIfPresent } from "./read.js";
+
+const config = option(kinds.file, "Read this file in place of the home's config.toml");
+
+export const SERVER_FLAGS = {
+  config,
+  socket: option(kinds.socketPath, "The control socket; by default, the one that `run` looks for", {
+    short: "u",
+  }),
+  cert: option(kinds.file, "A certificate chain to present in place of the home's identity", { short: "c" }),
+  key: option(kinds.file, "The private key of --cert, if that file lacks it", { short: "k" }),
+  signer: option(kinds.choice("key", "ssh-agent"), "What signs handshakes", { default: "key" }),
+  ca: list(kinds.file, "Also trust peers that these authorities certify"),
+  allowAnyone: list(kinds.ports, "Ask no client certificate on these ports; bare, on all", {
+    bare: "1-65535",
+  }),
+  allowUser: list(kinds.text("NAME"), "Let this other user use the control socket"),
+  secret: option(kinds.file, "The key of tickets, tokens and resets, in place of the home's"),
+  earlyData: toggle("Send and accept 0-RTT data on resumed connections"),
+  retry: option(kinds.choice("auto", "always", "never"), "When clients must prove their address first", {
+    default: "auto",
+  }),
+  crypto: option(kinds.choice("openssl", "noble"), "The crypto engine", { default: "openssl" }),
+  cc: option(kinds.choice(...CONGESTION_NAMES), "Congestion control"),
+  initialWindow: option(
+    kinds.integer(...SETTING_RANGES.initialWindow),
+    "The first congestion window, in packets",
+  ),
+  handshakeTimeout: option(
+    kinds.duration(...SETTING_RANGES.handshakeTimeout),
+    "Give up a handshake after this",
+  ),
+  idleTimeout: option(
+    kinds.duration(...SETTING_RANGES.idleTimeout),
+    "The longest outage to outlast; 0 for any",
+  ),
+  keepAlive: option(kinds.duration(...SETTING_RANGES.keepAlive), "Ping after this much silence; 0 for never"),
+  maxStreamWindow: option(
+    kinds.size(...SETTING_RANGES.maxStreamWindow),
+    "The most that one socket holds unread",
+  ),
+  maxConnectionBuffer: option(
+    kinds.size(...SETTING_RANGES.maxConnectionBuffer),
+    "The most that one connection holds, each way",
+  ),
+  maxConnectionAge: option(kinds.duration(), "Start no socket on an older connection; 0 for no limit", {
+    default: "0",
+  }),
+  drainTimeout: option(kinds.duration(), "How long SIGTERM waits for open sockets", { default: "30s" }),
+  metrics: option(
+    kinds.hostAndPort("127.0.0.1"),
+    "Serve Prometheus metrics there; a port alone is on loopback",
+  ),
+  logLevel: option(kinds.choice("debug", "info", "warn", "error"), "The least that is logged", {
+    default: "info",
+  }),
+  logFormat: option(kinds.choice("auto", "text", "json"), "auto is text on a terminal, else JSON", {
+    default: "auto",
+  }),
+} satisfies Table;
+
+export const RUN_FLAGS = {
+  config,
+  socket: option(kinds.socketPath, "The server's control socket; by default, your own server, on demand", {
+    short: "u",
+  }),
+  protocol: list(kinds.socketTriple, "Bridge only sockets made with these arguments", { short: "q" }),
+  only: list(kinds.text("RULE"), "Bridge only the sockets that a rule selects"),
+  except: list(kinds.text("RULE"), "Leave the sockets that a rule selects to the kernel"),
+  alpn: option(kinds.text("NAME", 255), "Plain mode: speak this protocol to any QUIC peer; none for no ALPN"),
+  serverName: option(kinds.text("NAME", 253), "The name to ask peers for, which --ca then checks"),
+  hook: option(kinds.choice("auto", "preload", "syscall"), "How to catch socket calls", { default: "auto" }),
+  fallback: option(kinds.choice("none", "tcp"), "What to use when QUIC is refused or gets no answer", {
+    default: "none",
+  }),
+  alsoTcp: toggle("Let listeners take plain TCP clients too"),
+  fastOpen: toggle("Return from connect at once when the peer is known"),
+} satisfies Table;
+
+export type ServerSettings = Values<typeof SERVER_FLAGS>;
+export type RunSettings = Values<typeof RUN_FLAGS>;
+
+export const SECTIONS = { server: SERVER_FLAGS, run: RUN_FLAGS };
+export type Section = keyof typeof SECTIONS;
+
+const VARIABLES = { server: "QUICLY_SERVER_ARGS", run: "QUICLY_HOOK_ARGS" };
+
+function fromEnvironment(section: Section): Given {
+  return within(VARIABLES[section], () => {
+    const { given, operands } = parseArguments(
+      SECTIONS[section],
+      splitWords(process.env[VARIABLES[section]] ?? ""),
+    );
+    if (operands[0] !== undefined) throw new UserError(`${quoted(operands[0])} is not a flag`, USAGE);
+    readValues(SECTIONS[section], given);
+    return given;
+  });
+}
+
+/** What the file, the environment and the command line give together. Reads the file anew each time. */
+export async function gatherSettings(section: Section, commandLine: Given): Promise<Given> {
+  const flags = { ...fromEnvironment(section), ...commandLine };
+  const chosen = flags.config?.at(-1);
+  const file = chosen ?? findHome().config;
+  const bytes = chosen ? readBytes(file) : readBytesIfPresent(file);
+  if (!bytes) return flags;
+  const { parseConfig } = await import("./config-file.js");
+  return { ...parseConfig(file, bytes, SECTIONS)[section], ...flags };
+}
+
+export async function serverSettings(commandLine: Given = {}): Promise<ServerSettings> {
+  return readValues(SERVER_FLAGS, await gatherSettings("server", commandLine));
+}
+
+export async function runSettings(commandLine: Given = {}): Promise<RunSettings> {
+  return readValues(RUN_FLAGS, await gatherSettings("run", commandLine));
+}

@@ -1,0 +1,15 @@
+import { checkSettings, type Settings } from "../../src/quic/settings.js";
+import type { ServerSettings } from "./settings.js";
+
+/** The settings of a server's QUIC connections. What the user left out keeps the library's default. */
+export function transportSettings(settings: ServerSettings): Settings {
+  return checkSettings({
+    congestion: settings.cc,
+    initialWindow: settings.initialWindow,
+    handshakeTimeout: settings.handshakeTimeout,
+    idleTimeout: settings.idleTimeout,
+    keepAlive: settings.keepAlive,
+    maxStreamWindow: settings.maxStreamWindow,
+    maxConnectionBuffer: settings.maxConnectionBuffer,
+  });
+}

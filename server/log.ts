@@ -1,0 +1,87 @@
+// The server's log, on standard error: JSON lines for machines, or plain lines for a terminal.
+import pino from "pino";
+import { printable } from "../src/text.js";
+import type { ServerSettings } from "./home/settings.js";
+
+type Level = ServerSettings["logLevel"];
+type Format = ServerSettings["logFormat"];
+export type Fields = Readonly<Record<string, string | number | boolean | undefined>>;
+
+/** Lines of one level and message, each second. The next one to pass says how many were dropped. */
+const LINES_PER_SECOND = 20;
+const MAX_MESSAGES = 1024;
+const MAX_TEXT = 2048;
+
+function asText(json: string): string {
+  const { time, level, msg, pid: _pid, ...fields } = JSON.parse(json) as Fields;
+  const pairs = Object.entries(fields).map(([name, value]) => {
+    const shown = String(value);
+    return ` ${name}=${/^[^\s"]+$/.test(shown) ? shown : `"${shown.replaceAll('"', '\\"')}"`}`;
+  });
+  return `${time} ${String(level).padEnd(5)} ${msg}${pairs.join("")}\n`;
+}
+
+function writeToStandardError(line: string): void {
+  // A reader that has gone away must not take the server with it.
+  if (process.stderr.listenerCount("error") === 0) process.stderr.on("error", () => {});
+  process.stderr.write(line);
+}
+
+/** Keep each message constant and put what varies in the fields, where peers' text is safe as it comes. */
+export class Log {
+  private readonly logger: pino.Logger;
+  private readonly rates = new Map<string, { second: number; written: number; dropped: number }>();
+  private plain = false;
+
+  constructor(level: Level = "info", format: Format = "auto", write = writeToStandardError) {
+    this.logger = pino(
+      {
+        base: { pid: process.pid },
+        timestamp: pino.stdTimeFunctions.isoTime,
+        formatters: { level: (label) => ({ level: label }) },
+      },
+      { write: (line) => write(this.plain ? asText(line) : line) },
+    );
+    this.configure(level, format);
+  }
+
+  configure(level: Level, format: Format): void {
+    this.logger.level = level;
+    this.plain = format === "text" || (format === "auto" && process.stderr.isTTY);
+  }
+
+  debug(message: string, fields?: Fields): void {
+    this.write("debug", message, fields);
+  }
+
+  info(message: string, fields?: Fields): void {
+    this.write("info", message, fields);
+  }
+
+  warn(message: string, fields?: Fields): void {
+    this.write("warn", message, fields);
+  }
+
+  error(message: string, fields?: Fields): void {
+    this.write("error", message, fields);
+  }
+
+  private write(level: Level, message: string, fields: Fields = {}): void {
+    if (!this.logger.isLevelEnabled(level)) return;
+    const second = Math.floor(Date.now() / 1000);
+    const rate = this.rates.get(level + message) ?? { second, written: 0, dropped: 0 };
+    if (this.rates.size >= MAX_MESSAGES) this.rates.clear();
+    this.rates.set(level + message, rate);
+    if (rate.second !== second) Object.assign(rate, { second, written: 0 });
+    if (rate.written++ >= LINES_PER_SECOND) {
+      rate.dropped++;
+      return;
+    }
+    const safe = Object.entries({ ...fields, dropped: rate.dropped || undefined }).map(([name, value]) => [
+      name,
+      typeof value === "string" ? printable(value, MAX_TEXT) : value,
+    ]);
+    rate.dropped = 0;
+    this.logger[level](Object.fromEntries(safe), printable(message, MAX_TEXT));
+  }
+}
