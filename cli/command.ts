@@ -23,6 +23,8 @@ export interface Command<T extends Table = Table> {
   readonly runsProgram?: boolean;
   readonly flags: T;
   readonly examples: readonly (readonly [command: string, does: string])[];
+  /** Operands for the shell to offer; without any, it offers files. */
+  suggest?(): readonly string[];
   /** Throws a UserError for what the user can mend. */
   run(call: Call<T>): Outcome | Promise<Outcome>;
 }

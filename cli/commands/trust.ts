@@ -2,15 +2,11 @@ import { option, toggle } from "../../server/home/flags.js";
 import { parseId } from "../../server/home/id.js";
 import { formatPorts, ports } from "../../server/home/kinds.js";
 import { findHome } from "../../server/home/paths.js";
-import { parseNetwork, peerName, type TrustEntry } from "../../server/home/trust.js";
+import { parseNetwork, peerName } from "../../server/home/trust.js";
 import { addTrust, readTrust, removeTrust } from "../../server/home/trust-file.js";
 import { columns } from "../columns.js";
 import { defineCommand, type Group } from "../command.js";
-
-function describe({ id, name, ports, addresses }: TrustEntry): string {
-  const answers = addresses.length > 0 ? addresses.join(", ") : "no address";
-  return `${name ?? id} may connect to ${ports ? `port ${formatPorts(ports)}` : "any port"}, and answer for ${answers}.`;
-}
+import { describePeer } from "../describe-peer.js";
 
 const add = defineCommand({
   summary: "Let a peer connect to us, and answer for some addresses",
@@ -27,7 +23,7 @@ const add = defineCommand({
   ],
   async run({ flags, operands: [id = "", ...addresses] }) {
     const entry = { id: parseId(id), ...flags, addresses: addresses.map(parseNetwork) };
-    console.log(describe(await addTrust(findHome().trust, entry)));
+    console.log(describePeer(await addTrust(findHome().trust, entry)));
   },
 });
 
@@ -64,6 +60,7 @@ const remove = defineCommand({
   operands: "ID|NAME...",
   flags: {},
   examples: [["quicify trust remove web", "Remove the peer named web"]],
+  suggest: () => readTrust(findHome().trust).entries.map(({ id, name }) => name ?? id),
   async run({ operands }) {
     for (const { id, name } of await removeTrust(findHome().trust, operands))
       console.log(`Removed ${name ?? id}.`);

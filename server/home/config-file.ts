@@ -1,14 +1,17 @@
 // The TOML file: a version, and one section for each table of flags.
 import os from "node:os";
 import path from "node:path";
-import { parse, TomlError } from "smol-toml";
+import { parse, stringify, TomlError } from "smol-toml";
 import { printable } from "../../src/text.js";
 import { suggestion } from "./arguments.js";
 import { quoted, UserError, within } from "./errors.js";
 import { type Flag, flagName, type Given, isPath, type Table } from "./flags.js";
 import { decodeText } from "./read.js";
 
-export const CONFIG_VERSION = 1;
+const CONFIG_VERSION = 1;
+
+/** The file cannot name another. */
+const keysOf = (table: Table): string[] => Object.keys(table).filter((key) => key !== "config");
 
 function parseToml(file: string, text: string): Record<string, unknown> {
   try {
@@ -68,7 +71,6 @@ export function parseConfig<Section extends string>(
   // Text copied from a web page brings no-break spaces, which TOML does not count as spaces.
   const text = decodeText(bytes).replace(/[\u00A0\u2007\u202F]/g, " ");
   const place = (...keys: string[]): string => `${printable(file)}:${lineOf(text, keys)}`;
-  const keysOf = (table: Table): string[] => Object.keys(table).filter((key) => key !== "config");
   const unknown = (name: string, known: string[], what: string): string => {
     const owners = Object.entries<Table>(sections).filter(([, table]) =>
       keysOf(table).map(flagName).includes(name),
@@ -100,4 +102,31 @@ export function parseConfig<Section extends string>(
     result[section as Section] = Object.fromEntries(entries);
   }
   return result;
+}
+
+function formatSetting(key: string, flag: Flag<unknown>, given: readonly string[] | undefined): string {
+  const name = flagName(key);
+  const texts = given ?? [flag.default ?? (flag.kind ? [] : "false")].flat();
+  const values = texts.map((text) => {
+    if (!flag.kind) return text === "true";
+    if (isPath(flag)) return path.resolve(text);
+    return /^(0|[1-9]\d{0,14})$/.test(text) ? Number(text) : text;
+  });
+  const value = flag.repeatable ? values : values.at(-1);
+  if (value === undefined) return `# ${name} is not set`;
+  return (given ? "" : "# ") + stringify({ [name]: value }).trim();
+}
+
+/** A file that gives these settings, with the others as comments. */
+export function formatConfig<Section extends string>(
+  sections: Record<Section, Table>,
+  given: Record<Section, Given>,
+): string {
+  const parts = Object.entries<Table>(sections).map(([section, table]) => {
+    const lines = keysOf(table).map((key) =>
+      formatSetting(key, table[key] as Flag<unknown>, given[section as Section][key]),
+    );
+    return [`[${section}]`, ...lines].join("\n");
+  });
+  return [`version = ${CONFIG_VERSION}`, ...parts].join("\n\n");
 }

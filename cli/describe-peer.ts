@@ -1,0 +1,9 @@
+import { formatPorts } from "../server/home/kinds.js";
+import type { TrustEntry } from "../server/home/trust.js";
+
+/** What a trust entry allows, as a sentence. */
+export function describePeer({ id, name, ports, addresses }: TrustEntry): string {
+  const reach = ports ? `port ${formatPorts(ports)}` : "any port";
+  const answers = addresses.length > 0 ? addresses.join(", ") : "no address";
+  return `${name ?? id} may connect to ${reach}, and may answer for ${answers}.`;
+}

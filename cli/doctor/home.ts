@@ -1,0 +1,115 @@
+// Are the user's files sound: configuration, keys, certificates, trust, and who else can touch them.
+import type { X509Certificate } from "node:crypto";
+import fs from "node:fs";
+import { UserError } from "../../server/home/errors.js";
+import type { Given } from "../../server/home/flags.js";
+import { loadIdentity, loadSecret } from "../../server/home/identity.js";
+import { defaultSocket, findHome } from "../../server/home/paths.js";
+import { readCertificates } from "../../server/home/pem.js";
+import { type ServerSettings, serverSettings } from "../../server/home/settings.js";
+import { readTrust } from "../../server/home/trust-file.js";
+import { printable } from "../../src/text.js";
+import { type Checks, type Finding, fail, ok, warn } from "./finding.js";
+
+const DAY = 86_400_000;
+const WARNING_DAYS = 30;
+
+/** Turns a UserError into a finding with this mend. */
+async function orMend(mend: string, check: () => Promise<Finding[]> | Finding[]): Promise<Finding[]> {
+  try {
+    return await check();
+  } catch (error) {
+    if (error instanceof UserError) return [fail(error.message, mend)];
+    throw error;
+  }
+}
+
+const forShell = (file: string): string =>
+  printable(/^[\w./-]+$/.test(file) ? file : `'${file.replaceAll("'", `'"'"'`)}'`);
+const orElse = (findings: Finding[], says: string): Finding[] =>
+  findings.length > 0 ? findings : [ok(says)];
+
+function dates(file: string, certificate: X509Certificate): Finding[] {
+  const [from, to] = [new Date(certificate.validFrom), new Date(certificate.validTo)];
+  const which = `${printable(certificate.subject?.replaceAll("\n", ", ") ?? "a certificate")} in ${printable(file)}`;
+  const day = (date: Date): string => date.toISOString().slice(0, 10);
+  const renew = "renew it, then send the server SIGHUP";
+  if (Date.now() > to.getTime()) return [fail(`${which} expired on ${day(to)}`, renew)];
+  if (Date.now() < from.getTime())
+    return [fail(`${which} is not valid until ${day(from)}`, "check this machine's clock")];
+  return to.getTime() - Date.now() < WARNING_DAYS * DAY
+    ? [warn(`${which} expires on ${day(to)}`, renew)]
+    : [];
+}
+
+async function identity(settings: ServerSettings): Promise<Finding[]> {
+  const { id, file, chain } = await loadIdentity(findHome(), settings);
+  loadSecret(findHome(), settings.secret);
+  const findings = chain.flatMap((certificate) => dates(file, certificate));
+  if (settings.signer === "ssh-agent" && !fs.existsSync(process.env.SSH_AUTH_SOCK ?? "")) {
+    findings.push(fail("SSH_AUTH_SOCK names no ssh-agent", 'eval "$(ssh-agent)" && ssh-add KEY'));
+  }
+  return orElse(findings, id);
+}
+
+function authorities(settings: ServerSettings): Finding[] {
+  const findings = settings.ca.flatMap((file) => readCertificates(file).flatMap((one) => dates(file, one)));
+  return settings.ca.length > 0 ? orElse(findings, "all in date") : [];
+}
+
+function trust(): Finding[] {
+  const { entries, problems } = readTrust(findHome().trust);
+  const findings = problems.map((problem) =>
+    fail(problem, "correct or delete that line; until then it grants nothing"),
+  );
+  return orElse(findings, `${entries.length} trusted ${entries.length === 1 ? "peer" : "peers"}`);
+}
+
+function modeOf(file: string | undefined): number {
+  return file && fs.existsSync(file) ? fs.statSync(file).mode : 0;
+}
+
+function permissions(settings: ServerSettings): Finding[] {
+  const home = findHome();
+  const key = settings.signer === "key" ? (settings.key ?? settings.cert ?? home.identity) : undefined;
+  // A group that may read a key is a common, deliberate choice, as with Debian's ssl-cert.
+  const exposed = [key, settings.secret ?? home.secret].filter((file) => modeOf(file) & 0o026);
+  const writable = [home.folder, home.trust, settings.config ?? home.config, ...settings.ca].filter(
+    (file) => modeOf(file) & 0o022,
+  );
+  const findings = [
+    ...exposed.map((file = "") =>
+      fail(`other users can read or change ${printable(file)}`, `chmod 600 ${forShell(file)}`),
+    ),
+    ...writable.map((file) =>
+      fail(`other users can change ${printable(file)}`, `chmod go-w ${forShell(file)}`),
+    ),
+  ];
+  return orElse(findings, "keys are private, and only their owner can change what is trusted");
+}
+
+export async function homeChecks(given: Given): Promise<Checks> {
+  let settings: ServerSettings | undefined;
+  const configuration = await orMend("correct it; `quicify config check` tries it again", async () => {
+    settings = await serverSettings(given);
+    const file = settings.config ?? findHome().config;
+    return [ok(fs.existsSync(file) ? printable(file) : "the defaults")];
+  });
+  const always = {
+    configuration: () => configuration,
+    trust: () => orMend("correct the file; until then no peer is trusted", trust),
+  };
+  const known = settings;
+  if (!known) return always;
+  const replace = "restore the file, or set QUICIFY_HOME to a folder that you can write to";
+  return {
+    ...always,
+    identity: () => orMend(known.cert || known.key ? "correct cert and key" : replace, () => identity(known)),
+    authorities: () => orMend("correct ca", () => authorities(known)),
+    permissions: () => permissions(known),
+    socket: () =>
+      orMend("remove that folder if it is yours", () => [
+        ok(printable(known.socket ?? defaultSocket(findHome()))),
+      ]),
+  };
+}
