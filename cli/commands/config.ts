@@ -1,4 +1,5 @@
 import { formatConfig } from "../../server/home/config-file.js";
+import type { Given } from "../../server/home/flags.js";
 import { loadIdentity, loadSecret } from "../../server/home/identity.js";
 import { defaultSocket, findHome, serverLog } from "../../server/home/paths.js";
 import { readCertificates } from "../../server/home/pem.js";
@@ -17,7 +18,7 @@ const check = defineCommand({
     ["quicify config check new.toml", "Check a file before putting it in place"],
   ],
   async run({ operands }) {
-    const chosen = operands.length > 0 ? { config: operands } : {};
+    const chosen: Given = operands.length > 0 ? { config: operands } : {};
     const settings = await serverSettings(chosen);
     const home = findHome();
     if (settings.cert || settings.key || settings.signer !== "key") await loadIdentity(home, settings);

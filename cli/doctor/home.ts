@@ -1,6 +1,7 @@
 // Are the user's files sound: configuration, keys, certificates, trust, and who else can touch them.
 import type { X509Certificate } from "node:crypto";
 import fs from "node:fs";
+import path from "node:path";
 import { UserError } from "../../server/home/errors.js";
 import type { Given } from "../../server/home/flags.js";
 import { loadIdentity, loadSecret } from "../../server/home/identity.js";
@@ -75,11 +76,11 @@ function permissions(settings: ServerSettings): Finding[] {
   // A group that may read a key is a common, deliberate choice, as with Debian's ssl-cert.
   const exposed = [key, settings.secret ?? home.secret].filter((file) => modeOf(file) & 0o026);
   const writable = [home.folder, home.trust, settings.config ?? home.config, ...settings.ca].filter(
-    (file) => modeOf(file) & 0o022,
+    (file) => modeOf(file) & 0o022 && (file === home.folder || modeOf(path.dirname(file)) & 0o011),
   );
   const findings = [
     ...exposed.map((file = "") =>
-      fail(`other users can read or change ${printable(file)}`, `chmod 600 ${forShell(file)}`),
+      fail(`the mode of ${printable(file)} opens it to other users`, `chmod 600 ${forShell(file)}`),
     ),
     ...writable.map((file) =>
       fail(`other users can change ${printable(file)}`, `chmod go-w ${forShell(file)}`),
