@@ -1,9 +1,7 @@
 import { type ChildProcessWithoutNullStreams, spawn } from "node:child_process";
 import { setTimeout as sleep } from "node:timers/promises";
 import { printable } from "../../src/text.js";
-
-/** A failure of the testbed or of a program in it. Its message is for the user. */
-export class TestbedError extends Error {}
+import { LabError } from "../error.js";
 
 const ERROR_TAIL = 4000;
 const READY_TIMEOUT = 60_000;
@@ -102,9 +100,9 @@ export class Child {
     });
   }
 
-  private failure(what: string): TestbedError {
+  private failure(what: string): LabError {
     const lastLines = (this.stderr.trim() || this.stdout.trim()).split("\n").slice(-6).filter(Boolean);
     const quoted = lastLines.map((line) => `\n  ${printable(line, 400)}`).join("");
-    return new TestbedError(`${this.label} ${what}${quoted}`);
+    return new LabError(`${this.label} ${what}${quoted}`);
   }
 }

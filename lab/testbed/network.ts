@@ -1,5 +1,6 @@
 // Joins hosts in a line, by emulated links or plain cables.
-import { type Child, TestbedError } from "./child.js";
+import { LabError } from "../error.js";
+import type { Child } from "./child.js";
 import { type Host, nativeTool } from "./testbed.js";
 
 export const MAX_DELAY_STEPS = 10_000;
@@ -91,7 +92,7 @@ export class Line {
   async tuneTcp(host: Host, { congestion, initialWindow }: TcpTuning): Promise<void> {
     const options = [congestion && `congctl ${congestion}`, initialWindow && `initcwnd ${initialWindow}`];
     await host.ip(...this.routes(host, options.filter(Boolean).join(" "))).catch((error: Error) => {
-      throw new TestbedError(
+      throw new LabError(
         `the kernel may lack TCP ${congestion} (modprobe tcp_${congestion}): ${error.message}`,
       );
     });

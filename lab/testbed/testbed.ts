@@ -3,8 +3,9 @@
 import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
-import { messageOf } from "../../src/text.js";
-import { Child, TestbedError } from "./child.js";
+import { messageOf, printable } from "../../src/text.js";
+import { LabError } from "../error.js";
+import { Child } from "./child.js";
 
 export const PACKAGE_ROOT = path.resolve(import.meta.dirname, "../../..");
 
@@ -24,11 +25,10 @@ export class Host {
     return `/proc/${this.holder}/ns/net`;
   }
 
-  start(command: readonly string[], env: NodeJS.ProcessEnv = {}): Child {
-    const label = `${command
-      .map((word) => path.basename(word))
-      .join(" ")
-      .slice(0, 120)} (on ${this.name})`;
+  /** Errors call the program by the words of `known`. */
+  start(command: readonly string[], env: NodeJS.ProcessEnv = {}, known = command): Child {
+    const words = known.map((word) => path.basename(word)).join(" ");
+    const label = `${printable(words, 120)} (on ${this.name})`;
     return this.testbed.spawn(label, [`--net=${this.namespace}`], command, env);
   }
 
@@ -92,7 +92,7 @@ export class Testbed {
       ip link set lo up mtu 1500; echo ready; exec cat`;
     const holder = this.spawn("unshare", [], [...unshare, "sh", "-c", script], {});
     await holder.ready().catch((error: unknown) => {
-      throw new TestbedError(
+      throw new LabError(
         `cannot make a network namespace. That takes iproute2 and util-linux, and either root or ` +
           `unprivileged user namespaces: ${messageOf(error)}`,
       );

@@ -1,0 +1,89 @@
+// The bridge against kernel TCP on emulated links. Every sample has a new link and new servers.
+import { Bridge, type Launcher, trustLine } from "../testbed/bridge.js";
+import { download, goodputOf, startLoad } from "../testbed/load.js";
+import { fixedDelay, Line, type LinkModel, queueFor } from "../testbed/network.js";
+import { Testbed } from "../testbed/testbed.js";
+import { alternate, atLeast, figure, type Part, type Plan, row } from "./part.js";
+
+type Transport = "quicify" | "bbr" | "cubic";
+
+function link(megabits: number, roundTrip: number, loss: number, seed: number): LinkModel {
+  const rate = megabits * 1e6;
+  return { rate, delays: fixedDelay(roundTrip / 2), queue: queueFor(rate, roundTrip), loss, seed };
+}
+
+/** Downloads over one link with all these transports at once, one of them TCP at most. Gives Mbit/s. */
+function race(plan: Plan, model: LinkModel, transports: readonly Transport[]): Promise<number[]> {
+  return Testbed.with(async (testbed) => {
+    const hosts = [await testbed.addHost("client"), await testbed.addHost("server")];
+    const line = await Line.join(hosts, [model]);
+    const clients: Launcher[] = [];
+    for (const [index, transport] of transports.entries()) {
+      let ends: Launcher[] = hosts;
+      if (transport === "quicify") {
+        await trustLine(hosts[0]);
+        ends = await Promise.all(hosts.map((host) => Bridge.on(host, plan.bridge)));
+      } else {
+        await line.tuneTcp(hosts[1], { congestion: transport });
+      }
+      await startLoad(ends[1], "source", 5001 + index).ready();
+      clients.push(ends[0]);
+    }
+    const downloads = await Promise.all(
+      clients.map((on, index) =>
+        download(on, line.address(hosts[1]), 5001 + index, plan.seconds, "from-connect"),
+      ),
+    );
+    if (clients.length === 1 && clients[0] instanceof Bridge) clients[0].checkNoTcp();
+    return downloads.map((intervals) => goodputOf(intervals) / 1e6);
+  });
+}
+
+function againstBbr(
+  measure: string,
+  seconds: number,
+  bound: number,
+  model: (seed: number) => LinkModel,
+): Part {
+  return {
+    summary: `${measure}, against TCP BBR`,
+    rounds: 3,
+    seconds,
+    async run(plan) {
+      const alone = (transport: Transport) => async (round: number) =>
+        (await race(plan, model(round), [transport]))[0];
+      const found = await alternate(plan, { quicify: alone("quicify"), bbr: alone("bbr") });
+      return [
+        row(
+          measure,
+          "Mbit/s",
+          figure("quicify", found.quicify),
+          figure("TCP BBR", found.bbr),
+          atLeast(bound),
+        ),
+      ];
+    },
+  };
+}
+
+export const lossy = againstBbr("40 ms, 100 Mbit/s, 1% loss", 10, 0.95, (seed) => link(100, 40, 0.01, seed));
+export const geo = againstBbr("GEO, 1% loss", 30, 1.1, (seed) => link(19.6, 580, 0.01, seed));
+
+export const fairness: Part = {
+  summary: "sharing a clean link of 40 ms and 100 Mbit/s with one CUBIC flow",
+  rounds: 3,
+  seconds: 15,
+  async run(plan) {
+    const { both } = await alternate(plan, {
+      both: () => race(plan, link(100, 40, 0, 0), ["quicify", "cubic"]),
+    });
+    const shares = (index: number): number[] =>
+      both.map((rates) => (100 * rates[index]) / (rates[0] + rates[1]));
+    const [ours, theirs] = [figure("quicify", shares(0)), figure("TCP CUBIC", shares(1))];
+    const quarter = { ...atLeast(25), absolute: true };
+    return [
+      row("Share of a clean link", "%", ours, theirs, quarter),
+      row("Share of a clean link", "%", theirs, ours, quarter),
+    ];
+  },
+};

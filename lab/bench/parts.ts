@@ -1,0 +1,7 @@
+import { idle } from "./idle.js";
+import { fairness, geo, lossy } from "./links.js";
+import { bulk, connect, hooks, latency } from "./loopback.js";
+import { startup } from "./startup.js";
+
+export const PARTS = { bulk, latency, connect, hooks, idle, startup, lossy, geo, fairness };
+export type PartName = keyof typeof PARTS;

@@ -1,0 +1,72 @@
+// quicify servers in a testbed, and programs that run through them.
+import fs from "node:fs";
+import path from "node:path";
+import { LabError } from "../error.js";
+import type { Child } from "./child.js";
+import { LAB_NETWORK } from "./network.js";
+import { type Host, PACKAGE_ROOT, type Testbed } from "./testbed.js";
+
+export const QUICIFY = path.join(PACKAGE_ROOT, "scripts/quicify");
+const ENTRY_POINT = path.join(PACKAGE_ROOT, "dist/cli/main.js");
+
+/** Somewhere to start a program: a Host for kernel TCP, or a Bridge for QUIC. */
+export interface Launcher {
+  start(command: readonly string[]): Child;
+}
+
+export interface BridgeOptions {
+  readonly nodeFlags?: readonly string[];
+  readonly serverFlags?: readonly string[];
+  /** A folder for the server's qlog files. */
+  readonly qlog?: string;
+}
+
+/** All of a testbed's servers share one home, and none sees the user's own settings. */
+const environmentOf = (testbed: Testbed): NodeJS.ProcessEnv => ({
+  QUICIFY_HOME: path.join(testbed.folder, "home"),
+  QUICLY_SERVER_ARGS: undefined,
+  QUICLY_HOOK_ARGS: undefined,
+});
+
+/** Lets the testbed's one identity answer for every address of a Line. */
+export async function trustLine(host: Host): Promise<void> {
+  const quicify = (...args: string[]): Promise<Child> =>
+    host.start([QUICIFY, ...args], environmentOf(host.testbed)).finish();
+  await quicify("trust", "add", (await quicify("id")).stdout.trim(), LAB_NETWORK);
+}
+
+export class Bridge implements Launcher {
+  private constructor(
+    readonly host: Host,
+    readonly server: Child,
+    readonly socket: string,
+  ) {}
+
+  static async on(
+    host: Host,
+    { nodeFlags = [], serverFlags = [], qlog }: BridgeOptions = {},
+  ): Promise<Bridge> {
+    const socket = path.join(fs.mkdtempSync(path.join(host.testbed.folder, "server-")), "socket");
+    // NODE_OPTIONS would refuse the profilers' flags.
+    const program = nodeFlags.length > 0 ? [process.execPath, ...nodeFlags, ENTRY_POINT] : [QUICIFY];
+    const command = [...program, "server", "-u", socket, "--drain-timeout", "0"];
+    const env = { ...environmentOf(host.testbed), ...(qlog && { QLOGDIR: qlog }) };
+    const server = host.start([...command, ...serverFlags], env);
+    return new Bridge(host, await server.ready(() => fs.existsSync(socket)), socket);
+  }
+
+  get environment(): NodeJS.ProcessEnv {
+    return environmentOf(this.host.testbed);
+  }
+
+  start(command: readonly string[], hook: "preload" | "syscall" = "preload"): Child {
+    const run = [QUICIFY, "run", "-u", this.socket, "--hook", hook, "--"];
+    return this.host.start([...run, ...command], this.environment, command);
+  }
+
+  /** A figure for the bridge is worthless if any of the traffic went round it. */
+  checkNoTcp(): void {
+    const segments = this.host.tcpSegments();
+    if (segments > 0) throw new LabError(`${segments} TCP segments bypassed the bridge on ${this.host.name}`);
+  }
+}
