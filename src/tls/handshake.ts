@@ -1,5 +1,6 @@
 // The seam between a TLS 1.3 handshake and the QUIC connection that carries it (RFC 9001 section 4).
 import type { AeadName } from "../crypto/packet-protection.js";
+import type { GroupName } from "./options.js";
 
 export const enum Level {
   Initial,
@@ -47,6 +48,10 @@ export interface HandshakeSummary {
   readonly peerCertificates: readonly Uint8Array[];
   readonly resumed: boolean;
   readonly earlyData: boolean;
+  readonly suite?: CipherSuite;
+  readonly group?: GroupName;
+  /** The external key that authenticated this connection, or the one that it resumes. */
+  readonly pskIdentity?: Uint8Array | undefined;
 }
 
 /** A failure throws, as a TlsError when an alert describes it. */
@@ -71,3 +76,6 @@ export class TlsError extends Error {
     this.name = "TlsError";
   }
 }
+
+/** A breach of QUIC's own rules for TLS, which closes with PROTOCOL_VIOLATION rather than with the alert. */
+export class QuicRuleError extends TlsError {}
