@@ -24,6 +24,7 @@ export function codeOf(error: unknown): string | undefined {
 
 /** A failed system call in words: "permission denied", without Node's code, call and path. */
 export function causeOf(error: unknown): string {
+  if (codeOf(error) === "EISDIR") return "it is a folder";
   const message = messageOf(error);
   return /^E[A-Z]+: ([^,]+)/.exec(message)?.[1] ?? message;
 }

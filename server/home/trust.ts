@@ -35,6 +35,9 @@ export function parseNetwork(text: string): string {
     throw expected("an address or CIDR, such as 192.0.2.7, 192.0.2.0/24 or 2001:db8::/32", text);
   }
   const { address } = new net.SocketAddress({ address: host, family: familyOf(host) });
+  const mapped = /^::ffff:(\d+\..*)/.exec(address)?.[1];
+  if (mapped && length === undefined) return mapped;
+  if (mapped && Number(length) >= 96) return `${mapped}/${Number(length) - 96}`;
   return length === undefined ? address : `${address}/${Number(length)}`;
 }
 
@@ -76,21 +79,26 @@ export function checkVersion(file: string, lines: readonly string[]): void {
   });
 }
 
-function networkList(networks: readonly string[]): net.BlockList {
-  const result = new net.BlockList();
+/** One list for each family, because a BlockList would find every IPv4 address inside ::/0. */
+type Networks = Readonly<Record<"ipv4" | "ipv6", net.BlockList>>;
+
+function networkList(networks: readonly string[]): Networks {
+  const result = { ipv4: new net.BlockList(), ipv6: new net.BlockList() };
   for (const [host = "", length] of networks.map((network) => network.split("/"))) {
-    result.addSubnet(host, Number(length ?? (net.isIPv4(host) ? 32 : 128)), familyOf(host));
+    const family = familyOf(host);
+    result[family].addSubnet(host, Number(length ?? (family === "ipv4" ? 32 : 128)), family);
   }
   return result;
 }
 
-const covers = (networks: net.BlockList, host: string): boolean =>
-  networks.check(withoutZone(host), familyOf(host));
+function covers(networks: Networks, host: string): boolean {
+  return networks[familyOf(host)].check(withoutZone(host), familyOf(host));
+}
 
 /** The file at one moment. It knows nothing of the host's own key, or of authorities. */
 export class Trust {
   private readonly byId = new Map<string, TrustEntry[]>();
-  private everyNetwork: net.BlockList | undefined;
+  private everyNetwork: Networks | undefined;
 
   constructor(
     readonly entries: readonly TrustEntry[],
