@@ -19,6 +19,7 @@ export const SERVER_FLAGS = {
   key: option(kinds.file, "The private key of --cert, if that file lacks it", { short: "k" }),
   signer: option(kinds.choice("key", "ssh-agent"), "What signs handshakes", { default: "key" }),
   ca: list(kinds.file, "Also trust peers that these authorities certify"),
+  psk: option(kinds.file, "Also trust peers that hold one of this file's pre-shared keys"),
   allowAnyone: list(kinds.ports, "Ask no client certificate on these ports; bare, on all", {
     bare: "1-65535",
   }),
@@ -51,6 +52,12 @@ export const SERVER_FLAGS = {
     kinds.size(...SETTING_RANGES.maxConnectionBuffer),
     "The most that one connection holds, each way",
   ),
+  maxPeerMemory: option(kinds.size(2 ** 20, 2 ** 30), "The most that one peer's sockets hold together", {
+    default: "512M",
+  }),
+  maxMemory: option(kinds.size(2 ** 20, 2 ** 30), "The most that all sockets hold together", {
+    default: "960M",
+  }),
   maxConnectionAge: option(kinds.duration(), "Start no socket on an older connection; 0 for no limit", {
     default: "0",
   }),

@@ -8,6 +8,12 @@ export const enum StreamCode {
   Abort = 0,
   /** The stream's header is malformed. */
   Malformed = 1,
+  /** No program listens, or it would not take the connection. */
+  Refused = 2,
+  /** The header is of a version or kind that the listener does not know. */
+  Unsupported = 3,
+  /** No program has seen this stream: try it on a new connection. */
+  Elsewhere = 4,
 }
 
 /** Who holds a socket or a listener, for `status`. */
@@ -53,6 +59,8 @@ export interface DialRequest {
   readonly fastOpen?: boolean | undefined;
   /** The caller will use TCP if a failure permits it. A silent peer is then given up sooner. */
   readonly fallback?: boolean | undefined;
+  /** Only ask whether a program listens. It sees nothing, and the channel carries nothing. */
+  readonly probe?: boolean | undefined;
   readonly owner?: Owner | undefined;
 }
 
@@ -114,6 +122,8 @@ export interface PortRequest {
    * such port we bind one, so the caller must have checked the right to `address`.
    */
   readonly fd?: number | undefined;
+  /** Listeners of different users never share a port. */
+  readonly uid?: number | undefined;
   readonly owner?: Owner | undefined;
 }
 
