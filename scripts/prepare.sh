@@ -8,3 +8,15 @@ if [ ! -x node_modules/.bin/tsc ]; then
   npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error --global=false --dry-run=false
 fi
 node_modules/.bin/tsc
+
+# For a global install from git, npm prepares a temporary clone with a second, also global install. That
+# leaves a link to the clone where the package belongs, and the package would be deleted along with the clone.
+place=${npm_config_global_prefix:-}/lib/node_modules/quicify
+case $(pwd -P) in
+*/tmp/git-clone*)
+  if [ -L "$place" ] && [ "$(readlink -f "$place")" = "$(pwd -P)" ]; then
+    rm "$place"
+    mkdir "$place"
+  fi
+  ;;
+esac

@@ -6,7 +6,7 @@ import { printable } from "../../src/text.js";
 import { suggestion } from "./arguments.js";
 import { quoted, UserError, within } from "./errors.js";
 import { type Flag, flagName, type Given, isPath, type Table } from "./flags.js";
-import { decodeText } from "./read.js";
+import { checkDecoded, decodeText } from "./read.js";
 
 const CONFIG_VERSION = 1;
 
@@ -51,7 +51,7 @@ function textsOf(flag: Flag<unknown>, value: unknown, folder: string): string[] 
       );
     }
     const text = String(item).trim();
-    if (text.includes("\uFFFD")) throw new UserError("this is not UTF-8 or UTF-16; save the file as UTF-8");
+    checkDecoded(text);
     if (!isPath(flag) || text === "") return text;
     return path.resolve(
       folder,
@@ -81,7 +81,7 @@ export function parseConfig<Section extends string>(
   };
 
   const { version = CONFIG_VERSION, ...document } = parseToml(file, text);
-  if (version !== CONFIG_VERSION) {
+  if (String(version) !== String(CONFIG_VERSION)) {
     const found = printable(JSON.stringify(version));
     throw new UserError(`${place("version")}: this quicify reads version ${CONFIG_VERSION}, not ${found}`);
   }

@@ -48,6 +48,11 @@ export function decodeText(bytes: Uint8Array): string {
   return text.replace(/\r*\n|\r/g, "\n").replace(/^\uFEFF+/gm, "");
 }
 
+/** Throws if a value came from bytes that could not be decoded, such as those of a legacy code page. */
+export function checkDecoded(value: string): void {
+  if (value.includes("\uFFFD")) throw new UserError("this is not UTF-8 or UTF-16; save the file as UTF-8");
+}
+
 export function readTextIfPresent(file: string): string | undefined {
   const bytes = readBytesIfPresent(file);
   return bytes && decodeText(bytes);

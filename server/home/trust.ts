@@ -5,6 +5,7 @@ import { UserError } from "./errors.js";
 import { expected, type Kind } from "./flags.js";
 import { parseId } from "./id.js";
 import { formatPorts, includesPort, type PortRange, ports } from "./kinds.js";
+import { checkDecoded } from "./read.js";
 
 export const TRUST_VERSION = 1;
 
@@ -55,6 +56,7 @@ export function parseEntry(line: string): TrustEntry | undefined {
   let allowed: PortRange[] | undefined;
   const addresses: string[] = [];
   for (const word of words) {
+    checkDecoded(word);
     const [, key, value = ""] = /^(\w+)=(.*)$/.exec(word) ?? [];
     if (key === undefined) addresses.push(...word.split(",").map(parseNetwork));
     else if (key.toLowerCase() === "name") name = peerName.parse(value);

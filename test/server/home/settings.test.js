@@ -47,6 +47,10 @@ test("what is printed reads back as the same settings", () => {
   assert.deepEqual(parse(formatConfig(SECTIONS, parse(SAMPLE))), parse(SAMPLE));
 });
 
+test("numbers may be quoted", () => {
+  assert.deepEqual(parse('version = "1"\nserver.initial-window = "10"'), parse("server.initial-window = 10"));
+});
+
 test("allow-anyone takes true for every port and false for none", () => {
   assert.deepEqual(parse("server.allow-anyone = true").server.allowAnyone, ["1-65535"]);
   assert.deepEqual(parse("server.allow-anyone = false").server.allowAnyone, []);

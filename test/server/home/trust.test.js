@@ -88,6 +88,11 @@ test("a bad line grants nothing, is named, and costs no other peer", () => {
   );
 });
 
+test("a name in a legacy code page is refused with the cause", (t) => {
+  const { problems } = readTrust(fileWith(t, Buffer.from(`# é\n${web} name=café`, "latin1")));
+  assert.match(problems.join(), /^\S+trust:2: .*save the file as UTF-8$/);
+});
+
 test("a later version is neither read nor rewritten", async (t) => {
   const file = fileWith(t, `version 2\n${web}\n`);
   assert.throws(() => readTrust(file), /trust:1: this quicify reads version 1, not "2"/);
