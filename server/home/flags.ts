@@ -7,6 +7,8 @@ export interface Kind<Value> {
   readonly placeholder: string;
   readonly choices?: readonly string[];
   parse(text: string): Value;
+  /** Text that `parse` reads back. */
+  format?(value: Value): string;
 }
 
 interface Extras {

@@ -23,21 +23,36 @@ export function choice<const Name extends string>(...choices: readonly Name[]): 
   return { placeholder: choices.join("|"), choices, parse };
 }
 
-/** A number with one of `units`, as a whole number of the smallest unit. */
+/** The units that a value is written in, largest first, and their other spellings in lower case. */
+interface Units {
+  readonly shown: Readonly<Record<string, number>>;
+  readonly others: Readonly<Record<string, number>>;
+}
+
+/** A number with a unit, as a whole number of the smallest unit. */
 function measure(
   placeholder: string,
-  what: string,
-  units: Record<string, number>,
+  examples: string,
+  units: Units,
   low: number,
   high: number,
-) {
+): Kind<number> {
+  const format = (value: number): string => {
+    const [unit, factor] = Object.entries(units.shown).find(([, each]) => value % each === 0) ?? ["", 1];
+    return value === 0 ? "0" : `${value / factor}${unit}`;
+  };
   const parse = (given: string): number => {
     const [, digits, unit = ""] = /^(\d+(?:\.\d+)?)\s*([a-z]*)$/.exec(given.trim().toLowerCase()) ?? [];
-    const value = Math.round(Number(digits) * Number(units[unit]));
+    const factor =
+      units.shown[unit] ?? units.shown[unit.replace(/i?b$/, "").toUpperCase()] ?? units.others[unit];
+    const value = Math.round(Number(digits) * Number(factor));
     if (value >= low && value <= high) return value;
-    throw expected(what, given);
+    throw expected(
+      `a ${placeholder.toLowerCase()} from ${format(low)} to ${format(high)}, such as ${examples}`,
+      given,
+    );
   };
-  return { placeholder, parse };
+  return { placeholder, parse, format };
 }
 
 export function integer(low: number, high: number, placeholder = "N"): Kind<number> {
@@ -51,23 +66,21 @@ export function integer(low: number, high: number, placeholder = "N"): Kind<numb
 
 export const port = integer(1, 65_535, "PORT");
 
-const MILLISECONDS = { "": 1000, ms: 1, s: 1000, m: 60_000, min: 60_000, h: 3_600_000, d: 86_400_000 };
+const DAY = 86_400_000;
+const TIMES: Units = {
+  shown: { d: DAY, h: 3_600_000, m: 60_000, s: 1000, ms: 1 },
+  others: { "": 1000, min: 60_000 },
+};
+const SIZES: Units = { shown: { G: 2 ** 30, M: 2 ** 20, K: 2 ** 10, "": 1 }, others: {} };
 
 /** In milliseconds. A bare number is seconds. The default limit is the longest that a timer can wait. */
-export function duration(low = 0, high = 24 * MILLISECONDS.d): Kind<number> {
-  const what = `a time from ${low}ms to ${high / 1000}s, such as 500ms, 30s, 5m or 2h`;
-  return measure("TIME", what, MILLISECONDS, low, high);
+export function duration(low = 0, high = 24 * DAY): Kind<number> {
+  return measure("TIME", "500ms, 30s or 5m", TIMES, low, high);
 }
-
-const BYTES = Object.fromEntries(
-  ["", "k", "m", "g"].flatMap((prefix, power) =>
-    ["", "b", "ib"].map((suffix) => [prefix + suffix, 1024 ** power]),
-  ),
-);
 
 /** In bytes. K, M and G are powers of 1024. */
 export function size(low: number, high: number): Kind<number> {
-  return measure("SIZE", `a size from ${low} to ${high} bytes, such as 64K or 16M`, BYTES, low, high);
+  return measure("SIZE", "64K or 16M", SIZES, low, high);
 }
 
 export type PortRange = readonly [first: number, last: number];

@@ -1,12 +1,32 @@
 // Every setting of `quicify server` and `quicify run`: each is a flag, and a key of the TOML file.
 // Later wins: the default, the file, poem-quicly's environment variable, the command line.
-import { CONGESTION_NAMES, SETTING_RANGES } from "../../src/quic/settings.js";
+import { CONGESTION_NAMES, DEFAULT_SETTINGS, SETTING_RANGES } from "../../src/quic/settings.js";
 import { parseArguments, splitWords } from "./arguments.js";
 import { quoted, USAGE, UserError, within } from "./errors.js";
-import { type Given, list, option, readValues, type Table, toggle, type Values } from "./flags.js";
+import {
+  type Flag,
+  type Given,
+  type Kind,
+  list,
+  option,
+  readValues,
+  type Table,
+  toggle,
+  type Values,
+} from "./flags.js";
 import * as kinds from "./kinds.js";
 import { findHome } from "./paths.js";
 import { readBytes, readBytesIfPresent } from "./read.js";
+
+/** A flag with the range and the default of the QUIC library's setting. */
+function transport(
+  name: keyof typeof SETTING_RANGES,
+  kindOf: (low: number, high: number) => Kind<number>,
+  help: string,
+): Flag<number> {
+  const kind = kindOf(...SETTING_RANGES[name]);
+  return option(kind, help, { default: (kind.format ?? String)(DEFAULT_SETTINGS[name]) });
+}
 
 const config = option(kinds.file, "Read this file in place of the home's config.toml");
 
@@ -30,26 +50,17 @@ export const SERVER_FLAGS = {
     default: "auto",
   }),
   crypto: option(kinds.choice("openssl", "noble"), "The crypto engine", { default: "openssl" }),
-  cc: option(kinds.choice(...CONGESTION_NAMES), "Congestion control"),
-  initialWindow: option(
-    kinds.integer(...SETTING_RANGES.initialWindow),
-    "The first congestion window, in packets",
-  ),
-  handshakeTimeout: option(
-    kinds.duration(...SETTING_RANGES.handshakeTimeout),
-    "Give up a handshake after this",
-  ),
-  idleTimeout: option(
-    kinds.duration(...SETTING_RANGES.idleTimeout),
-    "The longest outage to outlast; 0 for any",
-  ),
-  keepAlive: option(kinds.duration(...SETTING_RANGES.keepAlive), "Ping after this much silence; 0 for never"),
-  maxStreamWindow: option(
-    kinds.size(...SETTING_RANGES.maxStreamWindow),
-    "The most that one socket holds unread",
-  ),
-  maxConnectionBuffer: option(
-    kinds.size(...SETTING_RANGES.maxConnectionBuffer),
+  cc: option(kinds.choice(...CONGESTION_NAMES), "Congestion control", {
+    default: DEFAULT_SETTINGS.congestion,
+  }),
+  initialWindow: transport("initialWindow", kinds.integer, "The first congestion window, in packets"),
+  handshakeTimeout: transport("handshakeTimeout", kinds.duration, "Give up a handshake after this"),
+  idleTimeout: transport("idleTimeout", kinds.duration, "The longest outage to outlast; 0 for any"),
+  keepAlive: transport("keepAlive", kinds.duration, "Ping after this much silence; 0 for never"),
+  maxStreamWindow: transport("maxStreamWindow", kinds.size, "The most that one socket holds unread"),
+  maxConnectionBuffer: transport(
+    "maxConnectionBuffer",
+    kinds.size,
     "The most that one connection holds, each way",
   ),
   maxPeerMemory: option(kinds.size(2 ** 20, 2 ** 30), "The most that one peer's sockets hold together", {

@@ -1,7 +1,7 @@
 import { checkSettings, type Settings } from "../../src/quic/settings.js";
 import type { ServerSettings } from "./settings.js";
 
-/** The settings of a server's QUIC connections. What the user left out keeps the library's default. */
+/** The settings of a server's QUIC connections. */
 export function transportSettings(settings: ServerSettings): Settings {
   return checkSettings({
     congestion: settings.cc,
