@@ -1,6 +1,6 @@
 // The second engine, in pure TypeScript: the plain twin that the native one is tested against.
 import { ecb, gcm } from "@noble/ciphers/aes.js";
-import { chacha20, chacha20poly1305 } from "@noble/ciphers/chacha.js";
+import { chacha20poly1305, hchacha } from "@noble/ciphers/chacha.js";
 import { x25519 } from "@noble/curves/ed25519.js";
 import { p256, p384 } from "@noble/curves/nist.js";
 import { hmac } from "@noble/hashes/hmac.js";
@@ -10,6 +10,8 @@ import { type AeadName, Column, type HeaderKey, type PacketKey, TAG_LENGTH } fro
 
 const HASHES = { sha256, sha384 };
 const AEADS = { "aes-128-gcm": gcm, "aes-256-gcm": gcm, "chacha20-poly1305": chacha20poly1305 };
+
+const SIGMA = new Uint32Array(new TextEncoder().encode("expand 32-byte k").buffer);
 
 const numberLength = (firstByte: number): number => (firstByte & 3) + 1;
 
@@ -36,8 +38,11 @@ class NobleHeaderKey implements HeaderKey {
 
   private mask(sample: Uint8Array): Uint8Array {
     if (this.aead !== "chacha20-poly1305") return ecb(this.key, { disablePadding: true }).encrypt(sample);
-    const counter = new DataView(sample.buffer).getUint32(0, true);
-    return chacha20(this.key, sample.subarray(4), new Uint8Array(5), undefined, counter);
+    // noble's chacha20 throws on the last block counter, which a peer can put in a sample. HChaCha20 takes any,
+    // and its first words are those of the ChaCha20 block before the constants are added back.
+    const words = new Uint32Array(8);
+    hchacha(SIGMA, new Uint32Array(this.key.buffer), new Uint32Array(sample.buffer), words);
+    return new Uint8Array(SIGMA.map((constant, at) => constant + words[at]).buffer);
   }
 
   dispose(): void {

@@ -6,7 +6,7 @@ export type { CipherSuite, Handshake, HandshakeHost, HandshakeSummary } from "./
 export { TlsError } from "./handshake.js";
 export { readOffer } from "./messages.js";
 export type * from "./options.js";
-export { certificatesFromPem, credentialsFromPem, privateKeyFromPem } from "./pem.js";
+export { certificatesFromPem, credentialsFromPem } from "./pem.js";
 export { serverHandshake } from "./server.js";
 export { keySigner } from "./signer.js";
 export { type AgentKey, agentCredentials, agentKeys, agentSigner } from "./ssh-agent.js";

@@ -113,8 +113,11 @@ export interface TicketKeeper {
   readonly lifetime: number;
   seal(state: Uint8Array): Uint8Array;
   open(ticket: Uint8Array): Uint8Array | undefined;
-  /** True at most once for a ClientHello, which its binder names, and only on the keeper that sealed `ticket`. */
-  admitEarlyData(ticket: Uint8Array, binder: Uint8Array, now: number): boolean;
+  /**
+   * True only at the first sight of a ClientHello, which its binder names; only if it claims to have been sent
+   * about now; and only on the keeper that sealed `ticket`.
+   */
+  admitEarlyData(ticket: Uint8Array, binder: Uint8Array, sentAt: number, now: number): boolean;
 }
 
 export type ServerTlsOptions = CommonTlsOptions & {

@@ -55,7 +55,6 @@ import {
   type Session,
   type Standing,
 } from "./session.js";
-import { MAX_AGE_ERROR } from "./ticket-keeper.js";
 
 interface Server {
   readonly context: Context;
@@ -191,9 +190,8 @@ function demandProof({ proof, policy }: Server, hello: ClientHello): Proof {
 /** RFC 8446 section 8. The flight is recorded before policy is asked, since policy may change by the replay. */
 function admitsEarlyData({ context, policy, tickets }: Server, session: Session, psk: OfferedPsk): boolean {
   const now = context.host.wallClock();
-  const claimedAge = (psk.obfuscatedAge - session.ageAdd + 2 ** 32) % 2 ** 32;
-  const fresh = Math.abs(now - session.issuedAt - claimedAge) <= MAX_AGE_ERROR;
-  if (!session.earlyData || !fresh || !tickets?.admitEarlyData(psk.identity, psk.binder, now)) return false;
+  const sentAt = session.issuedAt + ((psk.obfuscatedAge - session.ageAdd + 2 ** 32) % 2 ** 32);
+  if (!session.earlyData || !tickets?.admitEarlyData(psk.identity, psk.binder, sentAt, now)) return false;
   return policy.earlyData === true && context.host.allowsEarlyData(session.quicContext);
 }
 

@@ -79,6 +79,15 @@ function readPublicKey(reader: Reader): JsonWebKey | undefined {
   return { kty: "EC", crv, x: base64url(point.subarray(0, half)), y: base64url(point.subarray(half)) };
 }
 
+/** A key that OpenSSL refuses should not hide the agent's others. */
+function importKey(key: JsonWebKey): KeyObject | undefined {
+  try {
+    return createPublicKey({ key, format: "jwk" });
+  } catch {
+    return undefined;
+  }
+}
+
 export function parseIdentities(answer: Uint8Array): AgentKey[] {
   return Reader.whole(answer, "the ssh-agent's list of keys", (reader) => {
     const keys: AgentKey[] = [];
@@ -86,7 +95,8 @@ export function parseIdentities(answer: Uint8Array): AgentKey[] {
       const blob = readString(reader);
       const comment = Buffer.from(readString(reader)).toString();
       const key = Reader.whole(blob, "a key of the ssh-agent", readPublicKey);
-      if (key) keys.push({ publicKey: createPublicKey({ key, format: "jwk" }), blob, comment });
+      const publicKey = key && importKey(key);
+      if (publicKey) keys.push({ publicKey, blob, comment });
     }
     return keys;
   });

@@ -19,9 +19,8 @@ const MIN_SECRET_LENGTH = 32;
 const DEFAULT_LIFETIME = 2 * 24 * 3600 * 1000;
 
 /** How far the age that a client claims for its ticket may be from ours, for 0-RTT (RFC 8446 section 8.3). */
-export const MAX_AGE_ERROR = 10_000;
-/** A flight that was fresh once is stale after this long, and can be forgotten. */
-const MEMORY = 2 * MAX_AGE_ERROR;
+const MAX_AGE_ERROR = 10_000;
+const SWEEP_INTERVAL = 1000;
 export const MAX_RECORDED_FLIGHTS = 65536;
 
 export interface TicketKeeperOptions {
@@ -35,27 +34,37 @@ export interface TicketKeeperOptions {
   readonly crypto?: CryptoEngine | undefined;
 }
 
-/** The flights of the last `MEMORY` milliseconds (RFC 8446 section 8.2). */
+/**
+ * The flights that could still pass as fresh (RFC 8446 section 8.2). Refused ones count too: their data is sent
+ * again in 1-RTT, so they must not get in later either.
+ */
 class FlightRecord {
-  /** When each may be forgotten, oldest first. */
+  /** When each turns stale. */
   private readonly flights = new Map<string, number>();
-  private closedUntil = 0;
-  private latest = 0;
+  /** Flights that turn stale by then may be missing: they found no room, or were swept and the clock went back. */
+  private unsureUntil = 0;
+  private sweptAt = 0;
 
-  isNew(binder: Uint8Array, now: number): boolean {
-    // If the clock goes back, flights that were forgotten become fresh again.
-    if (now < this.latest) this.closedUntil = Math.max(this.closedUntil, this.latest);
-    this.latest = Math.max(this.latest, now);
-    for (const [flight, until] of this.flights) {
-      if (until >= now) break;
-      this.flights.delete(flight);
-    }
+  admit(binder: Uint8Array, sentAt: number, now: number): boolean {
+    if (Math.abs(now - this.sweptAt) >= SWEEP_INTERVAL) this.sweep(now);
     const flight = toText(binder);
-    if (this.flights.has(flight)) return false;
-    // A refused flight's data is sent again in 1-RTT. So one that cannot be recorded must not get in later.
-    if (this.flights.size >= MAX_RECORDED_FLIGHTS) this.closedUntil = this.latest + MEMORY + 1;
-    else this.flights.set(flight, this.latest + MEMORY);
-    return now >= this.closedUntil;
+    const staleAt = sentAt + MAX_AGE_ERROR;
+    if (now > staleAt || staleAt <= this.unsureUntil || this.flights.has(flight)) return false;
+    if (this.flights.size >= MAX_RECORDED_FLIGHTS) {
+      this.unsureUntil = staleAt;
+      return false;
+    }
+    this.flights.set(flight, staleAt);
+    return sentAt - now <= MAX_AGE_ERROR;
+  }
+
+  private sweep(now: number): void {
+    this.sweptAt = now;
+    for (const [flight, staleAt] of this.flights) {
+      if (staleAt >= now) continue;
+      this.flights.delete(flight);
+      this.unsureUntil = Math.max(this.unsureUntil, staleAt);
+    }
   }
 }
 
@@ -90,7 +99,7 @@ export function ticketKeeper(options: TicketKeeperOptions = {}): TicketKeeper {
       return undefined;
     },
     // Only the keeper that sealed a ticket has the whole record for it: not a twin, nor itself after a restart.
-    admitEarlyData: (ticket, binder, now) =>
-      same(ticket.subarray(0, prefix.length), prefix) && record.isNew(binder, now),
+    admitEarlyData: (ticket, binder, sentAt, now) =>
+      same(ticket.subarray(0, prefix.length), prefix) && record.admit(binder, sentAt, now),
   };
 }

@@ -1,7 +1,10 @@
 // Certificates for tests, made at once and in memory, with whatever faults a test wants in them.
 import crypto from "node:crypto";
+import fs from "node:fs";
 import net from "node:net";
+import path from "node:path";
 import { clientHandshake, keySigner, pinnedKey, serverHandshake } from "#src/tls/index";
+import { tempFolder } from "./processes.js";
 
 const DAY = 24 * 3600 * 1000;
 const KEYS = {
@@ -55,11 +58,12 @@ function make(options, issuer) {
   const { type = "ed25519", names = ["localhost", "127.0.0.1", "::1"], isAuthority, purpose } = options;
   const { notBefore = 0, notAfter = Date.now() + 365 * DAY } = options;
   const { commonName = `test ${crypto.randomBytes(4).toString("hex")}` } = options;
-  const { publicKey: spki, privateKey: key } = crypto.generateKeyPairSync(KEYS[type][0], {
+  const { publicKey: ownKey, privateKey: key } = crypto.generateKeyPairSync(KEYS[type][0], {
     ...KEYS[type][1],
     publicKeyEncoding: { type: "spki", format: "der" },
     privateKeyEncoding: { type: "pkcs8", format: "pem" },
   });
+  const spki = options.publicKey?.export({ type: "spki", format: "der" }) ?? ownKey;
   const privateKey = crypto.createPrivateKey(key);
   const signingKey = issuer?.privateKey ?? privateKey;
   const algorithm = ALGORITHMS[signingKey.asymmetricKeyType];
@@ -107,12 +111,22 @@ function make(options, issuer) {
 
 /**
  * Options: `type` (a name in KEYS), `names` (DNS names and addresses), `commonName`, `notBefore`, `notAfter`,
- * `isAuthority`, `purpose` ("server" or "client"). `cert` and `key` of the result are PEM.
+ * `isAuthority`, `purpose` ("server" or "client"), `publicKey` (of a key held elsewhere). `cert` and `key` of
+ * the result are PEM.
  */
 export const selfSigned = (options = {}) => make(options);
 
 /** A root, whose `issue(options)` makes a certificate under it. */
 export const authority = (options = {}) => make({ names: [], isAuthority: true, ...options });
+
+/** Writes an identity's PEM files into a folder that goes when the test ends. */
+export function writeIdentity(t, { cert, key }) {
+  const folder = tempFolder(t);
+  const [certFile, keyFile] = ["cert.pem", "key.pem"].map((name) => path.join(folder, name));
+  fs.writeFileSync(certFile, cert);
+  fs.writeFileSync(keyFile, key, { mode: 0o600 });
+  return { certFile, keyFile };
+}
 
 let sharedIdentity;
 
