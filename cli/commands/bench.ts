@@ -5,9 +5,9 @@ import { LabError } from "../../lab/error.js";
 import { describeMachine, thisMachine } from "../../lab/machine.js";
 import { list, option } from "../../server/home/flags.js";
 import { choice, file, integer, text } from "../../server/home/kinds.js";
-import { writeAtomically } from "../../server/home/write.js";
 import { columns } from "../columns.js";
 import { defineCommand } from "../command.js";
+import { writeResult } from "../lab/files.js";
 import { decimal } from "../lab/kinds.js";
 import { showProgress } from "../lab/progress.js";
 
@@ -41,7 +41,7 @@ export default defineCommand({
     const parts: PartResult[] = [];
     const results = { version: RESULTS_VERSION, date: new Date(), machine: thisMachine(), ...bridge, parts };
     const save = (): void => {
-      if (flags.json) writeAtomically(flags.json, `${JSON.stringify(results, null, 2)}\n`);
+      if (flags.json) writeResult(flags.json, `${JSON.stringify(results, null, 2)}\n`);
     };
     save();
     for (const name of names) {

@@ -34,7 +34,7 @@ function race(plan: Plan, model: LinkModel, transports: readonly Transport[]): P
         download(on, line.address(hosts[1]), 5001 + index, plan.seconds, "from-connect"),
       ),
     );
-    if (clients.length === 1 && clients[0] instanceof Bridge) clients[0].checkNoTcp();
+    if (transports.every((transport) => transport === "quicify")) hosts[0].checkNoTcp();
     return downloads.map((intervals) => goodputOf(intervals) / 1e6);
   });
 }

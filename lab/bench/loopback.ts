@@ -20,7 +20,7 @@ function withBridge(
   return Testbed.with(async (testbed) => {
     const bridge = await bridgeRoute(testbed, plan.bridge);
     const rows = await use(bridge, testbed);
-    bridge.near.checkNoTcp();
+    bridge.near.host.checkNoTcp();
     return rows;
   });
 }

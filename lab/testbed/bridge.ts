@@ -1,7 +1,6 @@
 // quicify servers in a testbed, and programs that run through them.
 import fs from "node:fs";
 import path from "node:path";
-import { LabError } from "../error.js";
 import type { Child } from "./child.js";
 import { LAB_NETWORK } from "./network.js";
 import { type Host, PACKAGE_ROOT, type Testbed } from "./testbed.js";
@@ -50,6 +49,7 @@ export class Bridge implements Launcher {
     // NODE_OPTIONS would refuse the profilers' flags.
     const program = nodeFlags.length > 0 ? [process.execPath, ...nodeFlags, ENTRY_POINT] : [QUICIFY];
     const command = [...program, "server", "-u", socket, "--drain-timeout", "0"];
+    if (qlog) fs.mkdirSync(qlog, { recursive: true });
     const env = { ...environmentOf(host.testbed), ...(qlog && { QLOGDIR: qlog }) };
     const server = host.start([...command, ...serverFlags], env);
     return new Bridge(host, await server.ready(() => fs.existsSync(socket)), socket);
@@ -62,11 +62,5 @@ export class Bridge implements Launcher {
   start(command: readonly string[], hook: "preload" | "syscall" = "preload"): Child {
     const run = [QUICIFY, "run", "-u", this.socket, "--hook", hook, "--"];
     return this.host.start([...run, ...command], this.environment, command);
-  }
-
-  /** A figure for the bridge is worthless if any of the traffic went round it. */
-  checkNoTcp(): void {
-    const segments = this.host.tcpSegments();
-    if (segments > 0) throw new LabError(`${segments} TCP segments bypassed the bridge on ${this.host.name}`);
   }
 }

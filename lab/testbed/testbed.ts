@@ -12,7 +12,12 @@ export const PACKAGE_ROOT = path.resolve(import.meta.dirname, "../../..");
 export const nativeTool = (name: "link" | "load" | "floor"): string =>
   path.join(PACKAGE_ROOT, "build", `quicify-${name}`);
 
-const INTERRUPTIONS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+const exitFor = (signal: NodeJS.Signals): never => process.exit(128 + os.constants.signals[signal]);
+
+/** An exit runs the clean-up, which death by a signal would not. It stays, to guard what is saved between runs. */
+function exitOnInterruption(): void {
+  for (const signal of ["SIGINT", "SIGTERM", "SIGHUP"]) process.off(signal, exitFor).on(signal, exitFor);
+}
 
 export class Host {
   constructor(
@@ -43,13 +48,14 @@ export class Host {
     return ["tcp", "udp"].some((table) => listener.test(this.readNetworkFile(table)));
   }
 
-  /** How many TCP segments this host has sent. */
-  tcpSegments(): number {
+  /** A figure for the bridge is worthless if any of the traffic went round it. */
+  checkNoTcp(): void {
     const [names, values] = this.readNetworkFile("snmp")
       .split("\n")
       .filter((line) => line.startsWith("Tcp:"))
       .map((line) => line.split(" "));
-    return Number(values[names.indexOf("OutSegs")]);
+    const segments = Number(values[names.indexOf("OutSegs")]);
+    if (segments > 0) throw new LabError(`${segments} TCP segments bypassed the bridge on ${this.name}`);
   }
 
   private readNetworkFile(name: string): string {
@@ -69,16 +75,14 @@ export class Testbed {
   static async with<Result>(use: (testbed: Testbed) => Promise<Result>): Promise<Result> {
     const testbed = new Testbed();
     const destroy = (): void => testbed.destroy();
-    const interrupt = (signal: NodeJS.Signals): never => process.exit(128 + os.constants.signals[signal]);
     process.on("exit", destroy);
-    for (const signal of INTERRUPTIONS) process.on(signal, interrupt);
+    exitOnInterruption();
     try {
       return await use(testbed);
     } finally {
       for (const child of [...testbed.children].reverse()) await child.stop();
       destroy();
       process.off("exit", destroy);
-      for (const signal of INTERRUPTIONS) process.off(signal, interrupt);
     }
   }
 
