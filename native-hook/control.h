@@ -7,15 +7,17 @@
 #include <sys/uio.h>
 
 #include "config.h"
+#include "pair.h"
 
 enum { CONTROL_MAGIC = 0x79666371 /* "qcfy" */, CONTROL_VERSION = 1, CONTROL_MAX_FDS = 3 };
 
 typedef enum {
-  // setup_t; the server's end of the pair and the TCP socket. No reply: the pair tells the outcome.
+  // setup_t; the server's end of the pair and the TCP socket. The pair tells the outcome. With
+  // SETUP_AWAIT there is also a reply, as to REQUEST_AWAIT.
   REQUEST_CONNECT = 1,
   // setup_t; the server's end, the TCP socket, and the UDP socket if its port was free.
   REQUEST_LISTEN = 2,
-  // query_t. Answered once the socket's connect has an outcome, with the cause of a failure as text.
+  // query_t. Answered once the connect has an outcome. A failure brings its cause, and the TCP socket back.
   REQUEST_AWAIT = 3,
   // query_t; a spare TCP socket. The reply brings the socket that holds the options. If the spare has just
   // become that socket, the listener's follows, to copy from.
@@ -52,6 +54,32 @@ typedef struct {
   uint32_t length;
 } reply_header_t;
 
+enum {
+  SETUP_AWAIT = 1,
+  SETUP_ABORTIVE = 2,
+  SETUP_FALLBACK = 4,
+  SETUP_FAST_OPEN = 8,
+  SETUP_ALSO_TCP = 16,
+  SETUP_V6_ONLY = 32,
+  // The keeper brings a listener of `owner`'s that an earlier server had.
+  SETUP_RESTORED = 64,
+};
+
+typedef struct {
+  tag_t tag;
+  uint32_t flags;
+  uint32_t ballast_bytes;
+  // The interface that a listener is bound to, or zero.
+  int32_t device;
+  uint32_t owner;
+  uint16_t quic_port;
+  uint16_t unused;
+  // For the keeper: the listener's program.
+  int32_t pid;
+  char alpn[HOOK_MAX_NAME + 1];
+  char server_name[HOOK_MAX_NAME + 1];
+} setup_t;
+
 typedef struct {
   uint64_t id;
   uint32_t value;
@@ -80,6 +108,9 @@ typedef struct {
 
 // Waits for the reply. Returns 0 or -errno, which is the server's own unless it failed to answer.
 int control_receive(int connection, reply_t *reply);
+
+// Sends a query, with `fd` unless that is negative, and waits for the reply. `reply` may be NULL.
+int control_ask(const hook_config_t *config, request_type_t type, query_t query, int fd, reply_t *reply);
 
 // Sends bytes and descriptors in one message. Returns how many bytes went, or -errno.
 long send_with_fds(int fd, const struct iovec *parts, size_t part_count, const int *fds, size_t fd_count,

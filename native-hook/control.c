@@ -1,0 +1,157 @@
+#include "control.h"
+
+#include <poll.h>
+#include <string.h>
+#include <sys/un.h>
+
+#include "system.h"
+
+_Static_assert(sizeof(request_header_t) == 48 && sizeof(reply_header_t) == 12 && sizeof(setup_t) == 608 &&
+                   sizeof(query_t) == 16 && sizeof(path_info_t) == 72,
+               "server/local/protocol.ts has these layouts");
+
+// A server that is silent for this long counts as gone.
+enum { PATIENCE_SECONDS = 20 };
+
+// The server also listens on an abstract name made from the start of the pass. That one stays within reach
+// after a chroot, or a change to a user who cannot enter the socket's folder.
+static const char ABSTRACT_PREFIX[] = "\0quicify1/";
+enum { PUBLIC_PASS_LENGTH = 10, MAX_PARTS = 16 };
+
+typedef union {
+  struct cmsghdr header;
+  char room[CMSG_SPACE(CONTROL_MAX_FDS * sizeof(int))];
+} rights_t;
+
+long send_with_fds(int fd, const struct iovec *parts, size_t part_count, const int *fds, size_t fd_count,
+                   int flags) {
+  if (fd_count > CONTROL_MAX_FDS) return -EINVAL;
+  rights_t rights = {.room = {0}};
+  struct msghdr message = {.msg_iov = (struct iovec *)parts, .msg_iovlen = part_count};
+  if (fd_count > 0) {
+    rights.header.cmsg_len = CMSG_LEN(fd_count * sizeof(int));
+    rights.header.cmsg_level = SOL_SOCKET;
+    rights.header.cmsg_type = SCM_RIGHTS;
+    memcpy(rights.room + CMSG_LEN(0), fds, fd_count * sizeof(int));
+    message.msg_control = &rights;
+    message.msg_controllen = CMSG_SPACE(fd_count * sizeof(int));
+  }
+  return sys(sendmsg, fd, &message, flags | MSG_NOSIGNAL);
+}
+
+static void close_all(const int *fds, size_t *count) {
+  while (*count > 0) sys(close, fds[--*count]);
+}
+
+long receive_with_fds(int fd, void *into, size_t size, int *fds, size_t *fd_count, int flags) {
+  rights_t rights = {.room = {0}};
+  struct msghdr message = {.msg_iov = &(struct iovec){into, size},
+                           .msg_iovlen = 1,
+                           .msg_control = &rights,
+                           .msg_controllen = CMSG_LEN(CONTROL_MAX_FDS * sizeof(int))};
+  *fd_count = 0;
+  long received = sys(recvmsg, fd, &message, flags);
+  if (received < 0) return received;
+  if (message.msg_controllen > 0 && rights.header.cmsg_type == SCM_RIGHTS) {
+    *fd_count = (rights.header.cmsg_len - CMSG_LEN(0)) / sizeof(int);
+    memcpy(fds, rights.room + CMSG_LEN(0), *fd_count * sizeof(int));
+  }
+  if (!(message.msg_flags & MSG_CTRUNC)) return received;
+  close_all(fds, fd_count);
+  return -EMFILE;
+}
+
+static int connect_to(int fd, const struct sockaddr_un *name, size_t length) {
+  int result;
+  do result = sys(connect, fd, name, offsetof(struct sockaddr_un, sun_path) + length);
+  while (result == -EINTR);
+  return result;
+}
+
+static int reach(const hook_config_t *config, int fd) {
+  struct sockaddr_un name = {.sun_family = AF_UNIX};
+  strcpy(name.sun_path, config->socket);
+  int result = connect_to(fd, &name, strlen(config->socket) + 1);
+  if (result < 0 && config->pass[0]) {
+    size_t prefix = sizeof ABSTRACT_PREFIX - 1;
+    memcpy(name.sun_path, ABSTRACT_PREFIX, prefix);
+    memcpy(name.sun_path + prefix, config->pass, PUBLIC_PASS_LENGTH);
+    result = connect_to(fd, &name, prefix + PUBLIC_PASS_LENGTH) < 0 ? -ENETDOWN : 0;
+  }
+  if (result < 0) return result == -EACCES ? -EACCES : -ENETDOWN;
+
+  struct ucred server = {.uid = -1};
+  socklen_t length = sizeof server;
+  sys(getsockopt, fd, SOL_SOCKET, SO_PEERCRED, &server, &length);
+  bool trusted = server.uid == 0 || server.uid == config->first_user || server.uid == config->folder_owner ||
+                 server.uid == (uid_t)sys(geteuid);
+  return trusted ? 0 : -EACCES;
+}
+
+int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
+                 size_t parts, const int *fds, size_t fd_count) {
+  if (parts >= MAX_PARTS) return -EINVAL;
+  OWNED int fd = sys(socket, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+  if (fd < 0) return fd;
+  int result = reach(config, fd);
+  if (result < 0) return result;
+
+  request_header_t header = {.magic = CONTROL_MAGIC, .version = CONTROL_VERSION, .type = type, .pid = pid};
+  memcpy(header.pass, config->pass, sizeof header.pass);
+  struct iovec all[MAX_PARTS] = {{&header, sizeof header}};
+  for (size_t i = 0; i < parts; i++) {
+    all[i + 1] = body[i];
+    header.length += body[i].iov_len;
+  }
+  for (struct iovec *next = all, *end = all + parts + 1; next < end;) {
+    long sent = send_with_fds(fd, next, end - next, fds, fd_count, 0);
+    if (sent == -EINTR) continue;
+    if (sent < 0) return sent == -EPIPE || sent == -ECONNRESET ? -ENETDOWN : sent;
+    fd_count = 0;
+    for (; next < end && (size_t)sent >= next->iov_len; next++) sent -= next->iov_len;
+    if (next < end) *next = (struct iovec){(char *)next->iov_base + sent, next->iov_len - sent};
+  }
+  return disown(&fd);
+}
+
+static int receive_exactly(int connection, void *into, size_t size, reply_t *reply) {
+  // The kernel counts this down, so signals do not prolong the wait.
+  struct timespec patience = {.tv_sec = PATIENCE_SECONDS};
+  for (size_t have = 0; have < size;) {
+    int fds[CONTROL_MAX_FDS];
+    size_t count;
+    long received = receive_with_fds(connection, (char *)into + have, size - have, fds, &count,
+                                     MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
+    if (received == -EAGAIN) {
+      long ready = sys(ppoll, &((struct pollfd){.fd = connection, .events = POLLIN}), 1, &patience);
+      if (ready <= 0 && ready != -EINTR) return -ENETDOWN;
+      continue;
+    }
+    if (received <= 0) return received == -EMFILE ? received : -ENETDOWN;
+    have += received;
+    if (reply->fd_count > 0) close_all(fds, &count);
+    for (size_t i = 0; i < count; i++) reply->fds[reply->fd_count++] = fds[i];
+  }
+  return 0;
+}
+
+int control_receive(int connection, reply_t *reply) {
+  reply_header_t header = {0};
+  reply->fd_count = 0;
+  int result = receive_exactly(connection, &header, sizeof header, reply);
+  if (result == 0 && header.magic != CONTROL_MAGIC) result = -ENETDOWN;
+  if (result == 0) {
+    if (header.length < reply->length) reply->length = header.length;
+    result = receive_exactly(connection, reply->body, reply->length, reply);
+  }
+  if (result == 0) return -header.error;
+  reply->length = 0;
+  close_all(reply->fds, &reply->fd_count);
+  return result;
+}
+
+int control_ask(const hook_config_t *config, request_type_t type, query_t query, int fd, reply_t *reply) {
+  OWNED int connection =
+      control_send(config, 0, type, &(struct iovec){&query, sizeof query}, 1, &fd, fd >= 0);
+  return connection < 0 ? connection : control_receive(connection, reply ? reply : &(reply_t){0});
+}

@@ -1,0 +1,135 @@
+// The server's local side: the control socket, who may use it, and what each request goes to.
+import { systemError } from "../../src/net/system-error.js";
+import { messageOf } from "../../src/text.js";
+import type { Log } from "../log.js";
+import type { Peers } from "../peers/api.js";
+import { Doorway } from "./doorway.js";
+import { Keeper } from "./keeper.js";
+import { closeAll, errno, native } from "./native.js";
+import { malformed, Refusal, RequestType } from "./protocol.js";
+import { reply } from "./reply.js";
+import { type Request, type RequestHandler, Requests } from "./requests.js";
+import { type Caller, SocketService } from "./service.js";
+import type { Fallback } from "./socket.js";
+
+export type { Fallback, Request };
+
+export interface ControlOptions {
+  readonly path: string;
+  readonly peers: Peers;
+  readonly log: Log;
+  /** Who may use the socket, besides the server's own user and root. */
+  readonly allowUsers?: readonly number[];
+  /** Answers `askServer`, in JSON. `trusted` says that the caller has the rights of the server's own user. */
+  command(request: unknown, user: { readonly uid: number; readonly trusted: boolean }): unknown;
+  /** Serves a call of the Linux QUIC socket API. The connection and the descriptors become the callee's. */
+  quicCall?(request: Request): void;
+}
+
+export class Control implements RequestHandler {
+  private readonly ownUser = process.geteuid?.() ?? 0;
+  private readonly doorway: Doorway;
+  private readonly keeper: Keeper;
+  private readonly service: SocketService;
+  private readonly requests: Requests;
+  private otherUsers: readonly number[] = [];
+
+  constructor(private readonly options: ControlOptions) {
+    const { path, peers, log } = options;
+    this.doorway = new Doorway(path);
+    this.keeper = new Keeper(path, log);
+    this.service = new SocketService({
+      peers,
+      log,
+      keeper: this.keeper,
+      allows: (user) => user === this.ownUser || this.otherUsers.includes(user),
+      catchUp: () => this.requests.catchUp(),
+    });
+    this.requests = new Requests(this.doorway.listeners, this, (result) =>
+      log.error("programs are kept waiting", { cause: systemError(result, "accept on the socket").message }),
+    );
+    this.allowUsers(options.allowUsers ?? []);
+  }
+
+  /** Connections that are open, or that hold bytes which the peer has not acknowledged. */
+  get sockets(): number {
+    return this.service.busyConnections;
+  }
+
+  /** Whether a hooked program is alive, or anything is still open or undelivered. */
+  inUse(): boolean {
+    return this.service.listenerCount > 0 || this.doorway.hasPrograms() || this.sockets > 0;
+  }
+
+  allowUsers(users: readonly number[]): void {
+    this.otherUsers = users;
+    this.doorway.openToOthers(users.length > 0);
+  }
+
+  /** The connections that are carried by TCP. */
+  fallbacks(): Fallback[] {
+    return this.service.fallbacks();
+  }
+
+  /** Takes no more requests or connections, and leaves the listeners to the next server. Connections live on. */
+  close(): void {
+    this.requests.close();
+    this.doorway.close();
+    this.keeper.close();
+    this.service.closeListeners();
+  }
+
+  onRequest(request: Request): void {
+    try {
+      const caller = this.identify(request);
+      if (request.type === RequestType.Command) this.runCommand(request, caller);
+      else if (request.type !== RequestType.QuicApi) this.service.serve(request, caller);
+      else if (this.options.quicCall) this.options.quicCall(request);
+      else throw new Refusal(errno.EPROTONOSUPPORT, "this server does not offer the QUIC socket API");
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      // A connect that does not block reads no reply, and learns the error from its pair.
+      if (request.type === RequestType.Connect && request.fds.length === 2) {
+        native.pairSetOutcome(request.fds[0], Math.floor(Math.random() * 2 ** 48), error.errno, 1);
+      }
+      closeAll(request.fds);
+      this.onRefusal(request.fd, request.uid, error);
+    }
+  }
+
+  onRefusal(fd: number, uid: number, refusal: Refusal): void {
+    this.options.log.warn("refused a program's request", { uid, cause: refusal.message });
+    reply(fd, refusal.errno, refusal.message);
+  }
+
+  private identify({ uid, pass }: Request): Caller {
+    if (uid === this.ownUser || uid === 0 || this.doorway.isPass(pass))
+      return { user: this.ownUser, trusted: true };
+    if (this.otherUsers.includes(uid)) return { user: uid, trusted: false };
+    throw new Refusal(
+      errno.EACCES,
+      `user ${uid} may not use this server. Start it with --allow-user ${uid}.`,
+    );
+  }
+
+  private runCommand({ fd, fds, body, uid }: Request, { trusted }: Caller): void {
+    if (fds.length > 0) throw malformed("a command has descriptors");
+    let command: unknown;
+    try {
+      command = JSON.parse(body.toString());
+    } catch {
+      throw malformed("a command is not JSON");
+    }
+    const answer = async (): Promise<string> =>
+      JSON.stringify((await this.options.command(command, { uid, trusted })) ?? null);
+    answer().then(
+      (json) => reply(fd, 0, json),
+      (error: unknown) => reply(fd, errno.EINVAL, messageOf(error)),
+    );
+  }
+}
+
+/** Throws a UserError if the socket cannot be made. */
+export function serveControl(options: ControlOptions): Control {
+  return new Control(options);
+}

@@ -1,0 +1,44 @@
+import type { Stream } from "../../src/quic/api.js";
+import type { PathInfo } from "./protocol.js";
+
+export interface LinkHandler {
+  onReadable(): void;
+  onWritable(): void;
+  onReset(): void;
+  onStopSending(): void;
+  onDrained(): void;
+  onUrgent(offset: number): void;
+  /** The last call. With an error, unread bytes stay readable until `abort`. */
+  onClose(stream: unknown, error: { readonly kind: string } | undefined): void;
+}
+
+export type LinkStream = Pick<
+  Stream,
+  | "reserve"
+  | "commit"
+  | "end"
+  | "unacknowledged"
+  | "bytesWritten"
+  | "sendLimit"
+  | "peek"
+  | "consume"
+  | "readable"
+  | "bytesRead"
+  | "complete"
+>;
+
+/** The far side of a bridged socket: a QUIC stream, or a TCP connection after a fallback. */
+export interface Link {
+  readonly stream: LinkStream;
+  /** What the stream's spans point into. */
+  readonly memory: Uint8Array;
+  /** As in `Channel`. */
+  readonly unanswered: boolean;
+  attach(handler: LinkHandler): void;
+  markUrgent(ready: () => void): void;
+  /** Asks the peer not to delay its acknowledgement. */
+  hurry(): void;
+  /** Resets both directions, and drops what is unread. */
+  abort(): void;
+  path(): PathInfo;
+}

@@ -1,0 +1,49 @@
+import type { Stream } from "../../src/quic/api.js";
+import { arena } from "../../src/quic/arena.js";
+import type { Channel } from "../peers/api.js";
+import type { Link, LinkHandler } from "./link.js";
+import type { PathInfo } from "./protocol.js";
+
+export class QuicLink implements Link {
+  readonly stream: Stream;
+  readonly memory = arena;
+
+  constructor(private readonly channel: Channel) {
+    this.stream = channel.stream;
+  }
+
+  get unanswered(): boolean {
+    return this.channel.unanswered;
+  }
+
+  attach(handler: LinkHandler): void {
+    this.channel.handler = handler;
+  }
+
+  markUrgent(ready: () => void): void {
+    this.channel.markUrgent(ready);
+  }
+
+  hurry(): void {
+    this.stream.connection.ping();
+  }
+
+  abort(): void {
+    this.channel.abort();
+  }
+
+  path(): PathInfo {
+    const stats = this.stream.connection.stats();
+    return {
+      segmentSize: stats.datagramSize,
+      rtt: Math.max(1, stats.smoothedRtt * 1000),
+      rttVariation: stats.rttVariation * 1000,
+      minRtt: stats.minRtt * 1000,
+      timeout: stats.probeTimeout * 1000,
+      window: stats.congestionWindow,
+      inFlight: stats.bytesInFlight,
+      lost: stats.packetsLost,
+      pacingRate: stats.pacingRate * 1000,
+    };
+  }
+}

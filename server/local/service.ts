@@ -1,0 +1,216 @@
+// Serves the hook's requests: it makes sockets and listeners, and answers questions about them.
+import { type Address, formatAddress } from "../../src/quic/address.js";
+import { messageOf } from "../../src/text.js";
+import { codeOf } from "../home/errors.js";
+import type { Log } from "../log.js";
+import type { Peers } from "../peers/api.js";
+import type { Keeper } from "./keeper.js";
+import { Listener } from "./listener.js";
+import { closeAll, errno, native } from "./native.js";
+import {
+  ENDPOINT_LENGTH,
+  malformed,
+  Refusal,
+  RequestType,
+  Role,
+  readEndpoint,
+  readQuery,
+  readSetup,
+  type Setup,
+  SetupFlag,
+  setupToKeep,
+  writePathInfo,
+} from "./protocol.js";
+import { Registry } from "./registry.js";
+import { reply } from "./reply.js";
+import type { Request } from "./requests.js";
+import { ClientSocket, type Fallback } from "./socket.js";
+
+const TCP_PROTOCOLS = [6, 262];
+const UDP_PROTOCOLS = [17];
+const SOL_SOCKET = 1;
+const SO_DOMAIN = 39;
+const AF_UNIX = 1;
+
+export interface Caller {
+  /** The user as whom the request counts. */
+  readonly user: number;
+  /** It has the rights of the server's own user. */
+  readonly trusted: boolean;
+}
+
+export interface ServiceOptions {
+  readonly peers: Peers;
+  readonly log: Log;
+  readonly keeper: Keeper;
+  allows(user: number): boolean;
+  /** Serves the requests that came before this one. */
+  catchUp(): void;
+}
+
+const examined = Buffer.alloc(ENDPOINT_LENGTH);
+
+/** Where a socket is bound, by the kernel's word. That it is bound there proves the program's right to it. */
+function boundAddress(fd: number, protocols: readonly number[]): Address {
+  const protocol = native.localExamine(fd, examined);
+  if (protocol === -errno.EXDEV) {
+    throw new Refusal(
+      errno.ENETDOWN,
+      "the server is in another network namespace. Start one in the program's.",
+    );
+  }
+  if (!protocols.includes(protocol)) throw malformed("a descriptor is of the wrong kind");
+  return readEndpoint(examined, 0);
+}
+
+/** Each method that takes a request either throws a Refusal, or takes over the connection and empties `fds`. */
+export class SocketService {
+  private readonly registry = new Registry();
+  private readonly listeners = new Set<Listener>();
+
+  constructor(private readonly options: ServiceOptions) {}
+
+  get listenerCount(): number {
+    return this.listeners.size;
+  }
+
+  get busyConnections(): number {
+    let count = -this.listeners.size;
+    for (const entry of this.registry.entries.values()) if (entry.busy) count++;
+    return count;
+  }
+
+  fallbacks(): Fallback[] {
+    return [...this.registry.entries.values()].flatMap(
+      (entry) => (entry instanceof ClientSocket && entry.fallback) || [],
+    );
+  }
+
+  closeListeners(): void {
+    for (const listener of this.listeners) listener.close();
+  }
+
+  serve(request: Request, caller: Caller): void {
+    if (request.type === RequestType.Connect) this.connect(request, caller);
+    else if (request.type === RequestType.Listen) this.listen(request, caller);
+    else this.answer(request, caller);
+  }
+
+  private checkSetup(request: Request, setup: Setup, mostFds: number): Address {
+    if (request.fds.length < 2 || request.fds.length > mostFds)
+      throw malformed("it has the wrong number of descriptors");
+    if (native.localGetOption(request.fds[0], SOL_SOCKET, SO_DOMAIN) !== AF_UNIX)
+      throw malformed("it has no pair");
+    if (this.registry.entries.has(setup.id)) throw malformed("its id is taken");
+    const bound = boundAddress(request.fds[1], TCP_PROTOCOLS);
+    if (bound.port === 0 || bound.port !== setup.local.port)
+      throw malformed("its socket is bound to another port");
+    return bound;
+  }
+
+  private connect(request: Request, { user }: Caller): void {
+    const setup = readSetup(request.body, Role.Client);
+    this.checkSetup(request, setup, 2);
+    const socket = new ClientSocket(this.registry, request.fds.splice(0), setup, user, request.pid);
+    if (setup.flags & SetupFlag.Await) socket.await(request.fd);
+    else native.localClose(request.fd);
+    socket.dial(this.options.peers, setup);
+  }
+
+  private listen(request: Request, caller: Caller): void {
+    const { peers, log, keeper } = this.options;
+    const setup = readSetup(request.body, Role.Listener);
+    const address = { host: this.checkSetup(request, setup, 3).host, port: setup.quicPort };
+    const user = caller.trusted && setup.flags & SetupFlag.Restored ? setup.owner : caller.user;
+    if (!this.options.allows(user))
+      throw new Refusal(errno.EACCES, `user ${user} may no longer use this server`);
+    this.release(setup.local.port);
+    this.checkUdpPort(request, setup, address, { user, trusted: caller.trusted });
+
+    const kept = { fd: request.fds[0], setup: setupToKeep(setup, user, request.pid) };
+    const listener = new Listener(this.registry, log, request.fds, setup, user, () => {
+      this.listeners.delete(listener);
+      keeper.forget(kept);
+    });
+    // The kernel has ruled on sharing the TCP port, and `checkUdpPort` on the rest.
+    const port = {
+      address,
+      fd: request.fds.splice(2).at(0),
+      v6Only: (setup.flags & SetupFlag.V6Only) !== 0,
+      alpn: setup.alpn,
+      reusePort: true,
+      owner: { pid: request.pid },
+    };
+    try {
+      listener.start(peers.listen(port, (incoming) => listener.onIncoming(incoming)));
+    } catch (error) {
+      const code = errno[codeOf(error) as keyof typeof errno] ?? errno.EIO;
+      throw code === errno.EADDRINUSE ? this.portTaken(setup, address) : new Refusal(code, messageOf(error));
+    }
+    request.fds.length = 0;
+    this.listeners.add(listener);
+    keeper.keep(kept);
+    reply(request.fd, 0);
+  }
+
+  private checkUdpPort(request: Request, setup: Setup, address: Address, { user, trusted }: Caller): void {
+    if (request.fds.length === 3) {
+      const bound = boundAddress(request.fds[2], UDP_PROTOCOLS);
+      if (bound.host !== address.host || bound.port !== address.port)
+        throw malformed("its UDP socket is bound elsewhere");
+      return;
+    }
+    // Without a UDP socket the request joins a port that we hold, or has us bind it.
+    const unproven = !trusted && address.port !== setup.local.port;
+    const isStranger = (other: Listener): boolean =>
+      other.quicPort === address.port && (other.user !== user || other.port !== setup.local.port);
+    if (unproven || [...this.listeners].some(isStranger)) throw this.portTaken(setup, address);
+  }
+
+  private portTaken({ local }: Setup, address: Address): Refusal {
+    const mend = `Free it, or move QUIC to another port on both hosts with --quic-port ${local.port}=PORT.`;
+    return new Refusal(errno.EADDRINUSE, `UDP port ${formatAddress(address)} is in use. ${mend}`);
+  }
+
+  private release(port: number): void {
+    for (const listener of this.listeners) if (listener.port === port) listener.closeIfHungUp();
+    this.registry.clientsByPort.get(port)?.releasePort();
+  }
+
+  private answer(request: Request, caller: Caller): void {
+    const { type, fd, fds } = request;
+    if (type < RequestType.Await || type > RequestType.Release) throw malformed(`type ${type} is unknown`);
+    const { id, value } = readQuery(request.body);
+    if (fds.length !== (type === RequestType.Options ? 1 : 0))
+      throw malformed("it has the wrong number of descriptors");
+    if (type === RequestType.Release) {
+      this.release(value);
+      reply(fd, 0);
+      return;
+    }
+
+    const { entries, failures } = this.registry;
+    if (!entries.has(id) && !failures.has(id)) this.options.catchUp();
+    const theirs = <Thing extends { user: number }>(thing: Thing | undefined): Thing | undefined =>
+      caller.trusted || thing?.user === caller.user ? thing : undefined;
+    const entry = theirs(entries.get(id));
+    if (!entry) {
+      const failure = type === RequestType.Await ? theirs(failures.get(id)) : undefined;
+      closeAll(fds.splice(0));
+      reply(fd, failure?.errno ?? errno.ENOTCONN, failure?.cause);
+    } else if (type === RequestType.Await && entry instanceof ClientSocket) {
+      entry.await(fd);
+    } else if (type === RequestType.Options) {
+      const answer = entry.options(fds[0]);
+      reply(fd, 0, "", answer);
+      if (answer[0] === fds[0]) fds.length = 0;
+      closeAll(fds.splice(0));
+    } else if (type === RequestType.Info) {
+      reply(fd, 0, writePathInfo(entry.info()));
+    } else {
+      if (type === RequestType.Abortive) entry.abortive = value !== 0;
+      if (type === RequestType.Backlog && entry instanceof Listener) entry.setBacklog(value);
+      reply(fd, 0);
+    }
+  }
+}

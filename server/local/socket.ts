@@ -1,0 +1,203 @@
+// One bridged connection as the server knows it, from the program's connect or the peer's arrival to its end.
+import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
+import { systemError } from "../../src/net/system-error.js";
+import { type Address, formatAddress } from "../../src/quic/address.js";
+import type { Channel, Dial, DialFailure, DialHandler, Peers } from "../peers/api.js";
+import type { Link } from "./link.js";
+import { errno, native } from "./native.js";
+import { type PathInfo, type Setup, SetupFlag, TcpState } from "./protocol.js";
+import { PUMP_EVENTS, Pump, type PumpOwner } from "./pump.js";
+import { QuicLink } from "./quic-link.js";
+import type { Entry, Registry } from "./registry.js";
+import { reply } from "./reply.js";
+import { connectTcp, TcpLink } from "./tcp-link.js";
+
+/** Threads that may wait in `connect` on one socket. An interrupted call leaves its connection here too. */
+const MAX_AWAITING = 16;
+
+export interface Fallback {
+  readonly local: Address;
+  readonly remote: Address;
+  readonly pid: number;
+}
+
+/** A socket's place in the registry, and its pump once it is connected. */
+export abstract class BridgedSocket implements Entry, PumpOwner, Watcher {
+  protected pump: Pump | undefined;
+
+  constructor(
+    protected readonly registry: Registry,
+    protected readonly fd: number,
+    readonly id: number,
+    readonly user: number,
+    public abortive: boolean,
+    /** The TCP socket that holds the options, or -1. */
+    protected holder: number,
+  ) {
+    reactor.watch(fd, this, PUMP_EVENTS);
+    registry.add(this);
+  }
+
+  get busy(): boolean {
+    return this.pump?.busy ?? true;
+  }
+
+  abstract options(spare: number): readonly number[];
+
+  info(): PathInfo {
+    return this.pump?.info() ?? { state: TcpState.SynSent };
+  }
+
+  onReady(events: number): void {
+    this.pump?.onReady(events);
+  }
+
+  onFinished(): void {
+    this.registry.remove(this);
+    this.closeHolder();
+  }
+
+  protected start(link: Link): void {
+    this.pump = new Pump(this.fd, link, this);
+    this.pump.onReadable();
+  }
+
+  protected closeHolder(): void {
+    if (this.holder >= 0) native.localClose(this.holder);
+    this.holder = -1;
+  }
+}
+
+export interface Parent extends Entry {
+  /** The listener's TCP socket, or -1 once it has closed. */
+  readonly tcp: number;
+}
+
+export class AcceptedSocket extends BridgedSocket {
+  constructor(
+    registry: Registry,
+    fd: number,
+    id: number,
+    private readonly parent: Parent,
+    channel: Channel,
+  ) {
+    super(registry, fd, id, parent.user, parent.abortive, -1);
+    this.start(new QuicLink(channel));
+  }
+
+  options(spare: number): readonly number[] {
+    if (this.holder >= 0) return [this.holder];
+    this.holder = spare;
+    return this.parent.tcp < 0 ? [spare] : [spare, this.parent.tcp];
+  }
+}
+
+export class ClientSocket extends BridgedSocket implements DialHandler {
+  /** Set once the connection is carried by TCP. */
+  fallback: Fallback | undefined;
+  readonly port: number;
+  private setup: Setup | undefined;
+  private attempt: Dial | undefined;
+  private readonly awaiting: number[] = [];
+
+  constructor(
+    registry: Registry,
+    [fd, tcp]: readonly number[],
+    setup: Setup,
+    user: number,
+    private readonly pid: number,
+  ) {
+    super(registry, fd, setup.id, user, (setup.flags & SetupFlag.Abortive) !== 0, tcp);
+    this.setup = setup;
+    this.port = setup.local.port;
+    registry.clientsByPort.set(this.port, this);
+  }
+
+  dial(peers: Peers, { local, remote, quicPort, alpn, serverName, flags }: Setup): void {
+    if (quicPort === 0) {
+      this.fail(errno.ECONNREFUSED, "");
+      return;
+    }
+    const fastOpen = (flags & SetupFlag.FastOpen) !== 0;
+    const fallback = (flags & SetupFlag.Fallback) !== 0;
+    const target = { host: remote.host, port: quicPort };
+    this.attempt = peers.dial(
+      { local, remote: target, alpn, serverName, fastOpen, fallback, owner: { pid: this.pid } },
+      this,
+    );
+  }
+
+  /** Answers on a control connection once the connect has an outcome. */
+  await(connection: number): void {
+    if (!this.setup) reply(connection, 0);
+    else if (this.awaiting.push(connection) > MAX_AWAITING) reply(this.awaiting.shift() ?? -1, errno.EINTR);
+  }
+
+  options(): readonly number[] {
+    return this.holder < 0 ? [] : [this.holder];
+  }
+
+  releasePort(): void {
+    if (!this.pump) {
+      if (native.localHungUp(this.fd)) this.onReady(Ready.HangUp);
+    } else if (!this.fallback && this.pump.isClosed()) {
+      this.closeHolder();
+    }
+  }
+
+  override onReady(events: number): void {
+    if (this.pump) {
+      this.pump.onReady(events);
+    } else if (events & (Ready.HangUp | Ready.ReadHangUp)) {
+      this.attempt?.cancel();
+      this.fail(errno.ECONNRESET, "");
+    }
+  }
+
+  override onFinished(): void {
+    if (this.registry.clientsByPort.get(this.port) === this) this.registry.clientsByPort.delete(this.port);
+    super.onFinished();
+  }
+
+  onConnected(channel: Channel): void {
+    this.connect(new QuicLink(channel));
+  }
+
+  onFailed(failure: DialFailure): void {
+    const { setup, holder } = this;
+    if (!failure.useTcp || !setup) {
+      this.fail(failure.errno, `${failure.cause}${failure.mend && `\n${failure.mend}`}`);
+      return;
+    }
+    this.attempt = connectTcp(holder, setup, (error) => {
+      if (error !== 0) {
+        this.fail(error, systemError(-error, `reach ${formatAddress(setup.remote)} over TCP either`).message);
+        return;
+      }
+      this.fallback = { local: setup.local, remote: setup.remote, pid: this.pid };
+      this.connect(new TcpLink(holder, () => this.closeHolder()));
+    });
+  }
+
+  private connect(link: Link): void {
+    // Draining the ballast is what makes the program's socket writable. Its last byte is the first we hold.
+    if (native.pairSkip(this.fd, (this.setup?.ballast ?? 1) - 1) < 0) {
+      link.abort();
+      this.fail(errno.EPROTO, "the socket did not hold the ballast that the hook announced");
+      return;
+    }
+    this.setup = this.attempt = undefined;
+    for (const connection of this.awaiting.splice(0)) reply(connection, 0);
+    this.start(link);
+  }
+
+  private fail(error: number, cause: string): void {
+    native.pairSetOutcome(this.fd, this.id, error, 1);
+    reactor.unwatch(this.fd);
+    native.localClose(this.fd);
+    this.registry.noteFailure(this, error, cause);
+    for (const connection of this.awaiting.splice(0))
+      reply(connection, error, cause, this.holder < 0 ? [] : [this.holder]);
+    this.onFinished();
+  }
+}
