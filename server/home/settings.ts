@@ -93,6 +93,7 @@ export const RUN_FLAGS = {
   protocol: list(kinds.socketTriple, "Bridge only sockets made with these arguments", { short: "q" }),
   only: list(kinds.text("RULE"), "Bridge only the sockets that a rule selects"),
   except: list(kinds.text("RULE"), "Leave the sockets that a rule selects to the kernel"),
+  quicPort: list(kinds.text("TCP=UDP"), "Carry that TCP port on another UDP port; give it on both sides"),
   alpn: option(kinds.text("NAME", 255), "Plain mode: speak this protocol to any QUIC peer; none for no ALPN"),
   serverName: option(kinds.text("NAME", 253), "The name to ask peers for, which --ca then checks"),
   hook: option(kinds.choice("auto", "preload", "syscall"), "How to catch socket calls", { default: "auto" }),

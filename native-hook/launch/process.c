@@ -1,0 +1,146 @@
+#include "process.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/param.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+void fail(const char *format, ...) {
+  char message[2 * PATH_MAX];
+  va_list arguments;
+  va_start(arguments, format);
+  vsnprintf(message, sizeof message, format, arguments);
+  va_end(arguments);
+  dprintf(STDERR_FILENO, "quicify: %s\n", message);
+  _exit(EXIT_LAUNCHER);
+}
+
+char *text(const char *format, ...) {
+  char *result;
+  va_list arguments;
+  va_start(arguments, format);
+  if (vasprintf(&result, format, arguments) < 0) fail("out of memory.");
+  va_end(arguments);
+  return result;
+}
+
+char *installed(const char *relative) {
+  char root[PATH_MAX] = "";
+  if (readlink("/proc/self/exe", root, sizeof root - 1) < 0) fail("/proc must be mounted: %m.");
+  // The launcher is ROOT/build/NAME.
+  for (int level = 0; level < 2 && strrchr(root, '/'); level++) *strrchr(root, '/') = '\0';
+  return text("%s/%s", root, relative);
+}
+
+static struct {
+  sigset_t mask;
+  sigset_t pending;
+  struct sigaction child_action;
+} saved;
+
+static sigset_t only_sigchld(void) {
+  sigset_t set;
+  sigemptyset(&set);
+  sigaddset(&set, SIGCHLD);
+  return set;
+}
+
+void signals_save(void) {
+  sigset_t child = only_sigchld();
+  sigprocmask(SIG_BLOCK, &child, &saved.mask);
+  sigpending(&saved.pending);
+  // Where SIGCHLD is ignored, the kernel discards the status of children.
+  sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &saved.child_action);
+}
+
+void signals_restore(void) {
+  // Setting an action that ignores a signal also discards it where it is pending.
+  sigaction(SIGCHLD, &saved.child_action, NULL);
+  if (sigismember(&saved.pending, SIGCHLD)) raise(SIGCHLD);
+  sigprocmask(SIG_SETMASK, &saved.mask, NULL);
+}
+
+sigset_t block_all_signals(void) {
+  sigset_t all;
+  sigfillset(&all);
+  sigprocmask(SIG_BLOCK, &all, NULL);
+  return all;
+}
+
+pid_t fork_or_fail(void) {
+  pid_t child = fork();
+  if (child < 0) fail("cannot start a process: %m.");
+  return child;
+}
+
+int wait_for(pid_t child) {
+  int status = 0;
+  while (waitpid(child, &status, 0) < 0 && errno == EINTR) continue;
+  return status;
+}
+
+bool fork_detached(void) {
+  pid_t middle = fork_or_fail();
+  if (middle > 0) {
+    if (wait_for(middle) != 0) _exit(EXIT_LAUNCHER);
+    return false;
+  }
+  setsid();
+  if (fork_or_fail() > 0) _exit(0);
+  return true;
+}
+
+int private_fd(int fd, const char *purpose) {
+  if (fd < 0) fail("cannot open %s: %m.", purpose);
+  if (fd > STDERR_FILENO) return fd;
+  int moved = fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+  close(fd);
+  return private_fd(moved, purpose);
+}
+
+void private_pair(int result, int ends[2]) {
+  for (int i = 0; i < 2; i++) ends[i] = private_fd(result < 0 ? result : ends[i], "a pipe");
+}
+
+static void close_between(unsigned first, unsigned last) {
+  if (first > last || syscall(SYS_close_range, first, last, 0) == 0) return;
+  // Some container profiles predate close_range.
+  for (unsigned fd = first, limit = sysconf(_SC_OPEN_MAX); fd <= last && fd < limit; fd++) close(fd);
+}
+
+void keep_only(int output, int errors, int kept, int also_kept) {
+  int null = private_fd(open("/dev/null", O_RDWR | O_CLOEXEC), "/dev/null");
+  dup2(null, STDIN_FILENO);
+  dup2(output < 0 ? null : output, STDOUT_FILENO);
+  dup2(errors < 0 ? null : errors, STDERR_FILENO);
+  int ascending[] = {MIN(kept, also_kept), MAX(kept, also_kept)};
+  int first = STDERR_FILENO + 1;
+  for (int i = 0; i < 2; i++) {
+    if (ascending[i] < first) continue;
+    close_between(first, ascending[i] - 1);
+    first = ascending[i] + 1;
+  }
+  close_between(first, ~0U);
+}
+
+void exec_node(char *const argv[]) {
+  static const char *const FOR_THE_PROGRAM[] = {"NODE_OPTIONS", "NODE_CHANNEL_FD", "NODE_UNIQUE_ID"};
+  for (size_t i = 0; i < sizeof FOR_THE_PROGRAM / sizeof *FOR_THE_PROGRAM; i++) unsetenv(FOR_THE_PROGRAM[i]);
+  execvp(argv[0], argv);
+  fail("cannot run node: %m. Install Node 20.19 or later, and put it in PATH.");
+}
+
+void show_file(int fd, off_t offset, int output) {
+  char bytes[4096];
+  for (ssize_t count; (count = pread(fd, bytes, sizeof bytes, offset)) > 0; offset += count) {
+    if (write(output, bytes, count) < 0) return;
+  }
+}

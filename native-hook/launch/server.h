@@ -1,0 +1,11 @@
+// The launcher's dealings with the server: starting it on demand, and waiting for its last bytes.
+#pragma once
+
+#include "../config.h"
+#include "plan.h"
+
+// Returns once the on-demand server answers, with the lease that keeps it running.
+void server_ensure(const struct plan *plan, hook_config_t *config);
+
+// If the server lives in our PID namespace, and so would be killed with us, drains it and waits.
+void server_drain(const char *socket_path);

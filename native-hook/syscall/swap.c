@@ -1,0 +1,95 @@
+#include "swap.h"
+
+#include <fcntl.h>
+#include <sched.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+#include <sys/wait.h>
+
+#include "../system.h"
+
+uint64_t inode_of(int fd) {
+  struct stat status;
+  return fstat(fd, &status) == 0 ? status.st_ino : 0;
+}
+
+int swap_prepare(hook_front_t *front, int fd, int replacement) {
+  struct call *call = (struct call *)front;
+  call->irreversible = true;
+  call->replacement_inode = inode_of(replacement);
+  if (call->outgoing < 0) {
+    call->outgoing = sys(fcntl, fd, F_DUPFD_CLOEXEC, 0);
+    if (call->outgoing < 0) return call->outgoing;
+  } else if (inode_of(call->outgoing) == call->replacement_inode) {
+    // A blocking connect that failed puts back the socket that the program still has.
+    sys(close, disown(&call->outgoing));
+  }
+  int result = sys(dup3, replacement, fd, O_CLOEXEC);
+  return result < 0 ? result : 0;
+}
+
+struct uses {
+  hook_use_t *list;
+  size_t count;
+  bool incomplete;
+};
+
+static void collect(void *context, const hook_use_t *use) {
+  struct uses *uses = context;
+  hook_use_t *longer = reallocarray(uses->list, uses->count + 1, sizeof *use);
+  if (!longer) {
+    uses->incomplete = true;
+    return;
+  }
+  uses->list = longer;
+  uses->list[uses->count++] = *use;
+}
+
+struct move {
+  const hook_use_t *use;
+  int epoll, outgoing, incoming;
+};
+
+static int move_in_own_table(void *argument) {
+  const struct move *move = argument;
+  int number = move->use->fd;
+  int fds[] = {move->epoll, move->outgoing, move->incoming};
+  for (size_t i = 0; i < LENGTH_OF(fds); i++) {
+    if (fds[i] == number) fds[i] = sys(dup, number);
+  }
+  sys(dup3, fds[1], number, 0);
+  sys(epoll_ctl, fds[0], EPOLL_CTL_DEL, number, NULL);
+  sys(dup3, fds[2], number, 0);
+  sys(epoll_ctl, fds[0], EPOLL_CTL_ADD, number, &move->use->event);
+  return 0;
+}
+
+// epoll knows a registration by its file and its number, and the program will use its own number to change
+// it. That number may be busy here, so the work is done by a clone with a copy of our descriptor table.
+static int move_registration(struct call *call, const hook_use_t *use, int outgoing) {
+  OWNED int epoll = call_get_fd(call, use->epoll_fd);
+  if (epoll < 0) return epoll == -EBADF ? 0 : epoll;
+  struct move move = {use, epoll, outgoing, call->fd};
+  _Alignas(16) char stack[8192];
+  pid_t helper = clone(move_in_own_table, stack + sizeof stack, CLONE_VM | CLONE_VFORK, &move);
+  if (helper < 0) return -errno;
+  waitpid(helper, NULL, __WCLONE);
+  return 0;
+}
+
+int swap_commit(struct call *call) {
+  if (call->outgoing < 0) return 0;
+  OWNED int outgoing = disown(&call->outgoing);
+  struct uses uses = {0};
+  int result = hook_find_uses(call->request.pid, outgoing, collect, &uses);
+  if (uses.incomplete) result = -ENOMEM;
+  // Descriptors go first: a thread that epoll wakes must find the new socket.
+  for (hook_use_t *use = uses.list; result == 0 && use < uses.list + uses.count; use++) {
+    if (use->epoll_fd < 0) result = call_put_fd(call, call->fd, use->fd, use->close_on_exec);
+  }
+  for (hook_use_t *use = uses.list; result == 0 && use < uses.list + uses.count; use++) {
+    if (use->epoll_fd >= 0) result = move_registration(call, use, outgoing);
+  }
+  free(uses.list);
+  return result;
+}

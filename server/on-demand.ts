@@ -1,0 +1,31 @@
+// The server that `quicify run` starts ends by itself.
+import { withLock } from "./home/write.js";
+
+const LOOK_INTERVAL = 1000;
+/** A program gives up its lease for a moment when it calls exec, so one look proves nothing. */
+const IDLE_LOOKS = 3;
+
+/**
+ * Calls `stop` once no hooked program is alive and all is delivered, which `isIdle` tells. The socket must
+ * refuse connections by the time that `stop` has returned or settled.
+ */
+export function endWhenUnused(
+  socketPath: string,
+  isIdle: () => boolean,
+  stop: () => void | Promise<void>,
+): void {
+  let idleLooks = 0;
+  // A launcher holds this lock from finding the server until it has its lease.
+  const stopUnlessFound = (): Promise<boolean> =>
+    withLock(`${socketPath}.start`, async () => {
+      if (!isIdle()) return false;
+      await stop();
+      return true;
+    });
+  const look = async (): Promise<void> => {
+    idleLooks = isIdle() ? idleLooks + 1 : 0;
+    // A launcher that was suspended with the lock still wants us, so failing to get it is no error.
+    if (idleLooks < IDLE_LOOKS || !(await stopUnlessFound().catch(() => false))) timer.refresh();
+  };
+  const timer = setTimeout(look, LOOK_INTERVAL).unref();
+}

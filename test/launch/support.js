@@ -1,0 +1,55 @@
+// Programs and circumstances that the launcher's tests share.
+import fs from "node:fs";
+import path from "node:path";
+import { namespace } from "../support/netns.js";
+import { run, servingHost, tempFolder } from "../support/processes.js";
+
+export const PYTHON = "/usr/bin/python3";
+export const SYSCALL = ["--hook", "syscall"];
+export const WITHOUT_LIBC = ["-static", "-nostdlib", "-fno-stack-protector"];
+
+export const source = (name) => path.join(import.meta.dirname, "programs", name);
+
+export async function compile(t, name, flags = []) {
+  const output = path.join(tempFolder(t), name);
+  const common = ["-D_GNU_SOURCE", "-O1", "-Wall", "-Wextra", "-Werror"];
+  await run(t, ["cc", ...common, source(`${name}.c`), "-o", output, ...flags]);
+  return output;
+}
+
+export function executable(t, name, content) {
+  const file = path.join(tempFolder(t), name);
+  fs.writeFileSync(file, content, { mode: 0o755 });
+  return file;
+}
+
+/** A host with its server, alone in a network namespace. */
+export const isolatedHost = async (t) => servingHost(t, { netns: await namespace(t) });
+
+/** A prefix under which the launcher finds this Yama scope, in a mount namespace, and lacks CAP_SYS_PTRACE. */
+export function underYama(scope) {
+  const script = `mount -t tmpfs none /proc/sys/kernel && mkdir /proc/sys/kernel/yama &&
+    echo ${scope} >/proc/sys/kernel/yama/ptrace_scope && exec "$@"`;
+  return ["unshare", "--mount", "bash", "-pc", script, "bash", "setpriv", "--bounding-set=-sys_ptrace"];
+}
+
+/** The live processes whose environment has this entry, each as `{ pid, name }`. */
+export function processesWith(entry) {
+  return fs.readdirSync("/proc").flatMap((pid) => {
+    try {
+      const read = (name) => fs.readFileSync(`/proc/${pid}/${name}`, "utf8");
+      if (!/^\d+$/.test(pid) || !read("environ").split("\0").includes(entry)) return [];
+      return [{ pid: Number(pid), name: read("comm").trim(), command: read("cmdline").split("\0") }];
+    } catch {
+      // It has just ended.
+      return [];
+    }
+  });
+}
+
+export const supervisorsOf = (host) =>
+  processesWith(`QUICIFY_HOME=${host.home}`).filter(({ name }) => name === "quicify-syscall");
+
+export function stateOf(pid) {
+  return /\) (\w)/.exec(fs.readFileSync(`/proc/${pid}/stat`, "utf8"))[1];
+}
