@@ -1,7 +1,7 @@
-// The default engine: Node's own OpenSSL, through the addon for packets and node:crypto for the rest.
+// The default engine: Node's own OpenSSL, through the addon for packets and HMAC, and node:crypto for the rest.
 import crypto from "node:crypto";
 import { loadAddon } from "../addon/load.js";
-import type { CryptoEngine, KeyAgreement } from "./engine.js";
+import { type CryptoEngine, HASH_LENGTH, type KeyAgreement } from "./engine.js";
 import { type AeadName, type HeaderKey, type PacketKey, TAG_LENGTH } from "./packet-protection.js";
 
 const FAMILY: Readonly<Record<AeadName, number>> = {
@@ -18,6 +18,7 @@ const addon = loadAddon<{
   sealPackets(key: number, header: number, buffer: Uint8Array, rows: Float64Array, count: number): void;
   unmaskPackets(header: number, buffer: Uint8Array, rows: Float64Array, count: number): void;
   openPackets(key: number, buffer: Uint8Array, rows: Float64Array, first: number, last: number): void;
+  hmac(key: Uint8Array, data: Uint8Array, output: Uint8Array): void;
 }>();
 
 const forgotten = new FinalizationRegistry<number>(addon.destroyKey);
@@ -74,6 +75,7 @@ function nistAgreement(curve: string): KeyAgreement {
   return { publicKey: ecdh.generateKeys(), agree: (peerKey) => ecdh.computeSecret(peerKey) };
 }
 
+const DIGESTS = { sha256: new Uint8Array(HASH_LENGTH.sha256), sha384: new Uint8Array(HASH_LENGTH.sha384) };
 const TAGGED = { authTagLength: TAG_LENGTH };
 
 export const opensslEngine: CryptoEngine = {
@@ -81,7 +83,11 @@ export const opensslEngine: CryptoEngine = {
   headerKey: (aead, key) => new NativeKey(aead, "header", key, new Uint8Array(0)),
   packetKey: (aead, key, iv, use) => new NativeKey(aead, use, key, iv),
   hash: (hash, data) => crypto.hash(hash, data, "buffer"),
-  hmac: (hash, key, data) => crypto.createHmac(hash, key).update(data).digest(),
+
+  hmac(hash, key, data) {
+    addon.hmac(key, data, DIGESTS[hash]);
+    return DIGESTS[hash].slice();
+  },
 
   seal(aead, key, nonce, aad, plaintext) {
     const cipher = crypto.createCipheriv(aead as crypto.CipherGCMTypes, key, nonce, TAGGED).setAAD(aad);

@@ -79,7 +79,7 @@ property(
 property(
   "arguments of any kind get an error and make no key",
   [
-    fc.constantFrom("createKey", "destroyKey", "sealPackets", "unmaskPackets", "openPackets"),
+    fc.constantFrom("createKey", "destroyKey", "sealPackets", "unmaskPackets", "openPackets", "hmac"),
     fc.array(fc.oneof(cell, bytes(11, 1), fc.float64Array(), fc.anything()), { maxLength: 6 }),
   ],
   (name, args) => {

@@ -140,7 +140,9 @@ property(
   [aeads, fc.constantFrom("sha256", "sha384"), bytes(44, 44), bytes(200), bytes(300)],
   (aead, hash, material, aad, message) => {
     assert.equal(hex(openssl.hash(hash, message)), hex(noble.hash(hash, message)));
-    assert.equal(hex(openssl.hmac(hash, aad, message)), hex(noble.hmac(hash, aad, message)));
+    for (const key of [aad, new Uint8Array(0)]) {
+      assert.equal(hex(openssl.hmac(hash, key, message)), hex(noble.hmac(hash, key, message)));
+    }
     const use = [aead, material.subarray(0, KEY_LENGTH[aead]), material.subarray(32), aad];
     const sealed = openssl.seal(...use, message);
     assert.equal(hex(noble.seal(...use, message)), hex(sealed));

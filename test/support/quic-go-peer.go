@@ -40,7 +40,8 @@ var (
 	connections = flag.Int("connections", 1, "connections, one after another")
 	resume      = flag.Bool("resume", false, "resume sessions")
 	early       = flag.Bool("early", false, "resume sessions, with 0-RTT")
-	maxStreams  = flag.Int64("max-streams", 100, "streams that the peer may have open")
+	draft       = flag.Bool("draft", false, "open with draft 29, and fall back to version 1")
+	onlyP256    = flag.Bool("only-p256", false, "take no other key exchange group")
 )
 
 var background = context.Background()
@@ -72,8 +73,13 @@ func main() {
 		HandshakeIdleTimeout:     time.Minute,
 		MaxIdleTimeout:           time.Minute,
 		MaxRetryTokenAge:         time.Minute,
-		MaxIncomingStreams:       *maxStreams,
 		RequireAddressValidation: func(net.Addr) bool { return *retry },
+	}
+	if *draft {
+		config.Versions = []quic.VersionNumber{quic.VersionDraft29, quic.Version1}
+	}
+	if *onlyP256 {
+		security.CurvePreferences = []tls.CurveID{tls.CurveP256}
 	}
 	if *listen != "" {
 		serve(must(quic.ListenAddrEarly(*listen, security, config)))

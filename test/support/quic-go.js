@@ -11,15 +11,21 @@ const PROGRAM = path.join(ROOT, "build/test/quic-go-peer");
 /** For `needs`. */
 export const QUIC_GO = ["go", `${GO_PATH}/src/github.com/lucas-clemente/quic-go`];
 
-/** The path of the peer, which is built if it is missing or stale. */
-export async function quicGoPeer(t) {
-  if (!(fs.statSync(PROGRAM, { throwIfNoEntry: false })?.mtimeMs > fs.statSync(SOURCE).mtimeMs)) {
-    const draft = `${PROGRAM}.${crypto.randomUUID()}`;
-    const env = { GOPATH: GO_PATH, GO111MODULE: "off", CGO_ENABLED: "0" };
-    await run(t, ["go", "build", "-o", draft, SOURCE], { env, timeout: 280_000 });
-    fs.renameSync(draft, PROGRAM);
-  }
+let building;
+
+async function build(t) {
+  if (fs.statSync(PROGRAM, { throwIfNoEntry: false })?.mtimeMs > fs.statSync(SOURCE).mtimeMs) return PROGRAM;
+  const draft = `${PROGRAM}.${process.pid}`;
+  const env = { GOPATH: GO_PATH, GO111MODULE: "off", CGO_ENABLED: "0" };
+  await run(t, ["go", "build", "-o", draft, SOURCE], { env, timeout: 280_000 });
+  fs.renameSync(draft, PROGRAM);
   return PROGRAM;
+}
+
+/** The path of the peer, which is built if it is missing or stale. */
+export function quicGoPeer(t) {
+  building ??= build(t);
+  return building;
 }
 
 /** Starts the echo server with an identity of certificates.js, and returns its port. `enter` is a prefix. */
