@@ -1,6 +1,6 @@
 #!/bin/bash -p
 # Becomes the server, in the foreground. SOCKET appears once it is ready.
-if [ $# -eq 0 ] || [[ $1 == -* ]]; then
+if [ $# -eq 0 ] || [ "${1#-}" != "$1" ]; then
   echo "usage: ${0##*/} SOCKET [server flags]" >&2
   exit 2
 fi

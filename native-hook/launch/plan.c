@@ -33,10 +33,11 @@ static char *ask_node(int count, char **arguments, size_t *size) {
     setenv("QUICIFY_PLAN_FD", text("%d", answer), 1);
     char **argv = calloc(count + 4, sizeof *argv);
     if (!argv) fail("out of memory.");
-    memcpy(argv, (char *[]){"node", installed("dist/cli/main.js"), "run"}, 3 * sizeof *argv);
+    memcpy(argv, (char *[]){"node", installed("dist/cli/plan.cjs"), "run"}, 3 * sizeof *argv);
     memcpy(argv + 3, arguments, count * sizeof *argv);
     // Reading these would double the time that Node takes to start.
     unsetenv("NODE_EXTRA_CA_CERTS");
+    setenv("NODE_NO_WARNINGS", "1", 1);
     exec_node(argv);
   }
   int status = wait_for(node);
