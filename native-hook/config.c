@@ -57,6 +57,7 @@ static const char *read_network(hook_rule_t *rule, const char *host, const char 
   }
   bits = most;
   if (prefix && !read_number(prefix, most, &bits)) return "the prefix is at most /32 for IPv4, /128 for IPv6";
+  rule->has_address = true;
   rule->bits = 128 - most + bits;
   return NULL;
 }
@@ -229,6 +230,7 @@ static bool any_matches(const hook_rules_t *list, hook_direction_t direction, co
   for (const hook_rule_t *rule = list->rules; rule < list->rules + list->count; rule++) {
     if (!(rule->directions & direction)) continue;
     if (endpoint->port < rule->first_port || endpoint->port > rule->last_port) continue;
+    if (rule->has_address && ip_is_v4(&endpoint->ip) != ip_is_v4(&rule->network)) continue;
     if (ip_in_network(&endpoint->ip, &rule->network, rule->bits)) return true;
   }
   return false;

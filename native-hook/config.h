@@ -45,7 +45,8 @@ typedef struct {
 
 typedef struct {
   uint8_t directions;
-  // The leading bits of `network` that must match.
+  // The leading bits of `network` that must match. A rule with an address selects only its own family.
+  bool has_address;
   uint8_t bits;
   uint16_t first_port, last_port;
   ip_t network;

@@ -166,7 +166,7 @@ static int listen_candidate(hook_front_t *front, int fd, tag_t *tag, int backlog
   if (result == 0) result = socket_swap(front, fd, pair);
   if (result == 0) return sys(fcntl, pair, F_SETFL, flags);
 
-  if (state == TCP_CLOSE) sys(shutdown, fd, SHUT_RD);
+  if (state != socket_tcp_state(fd)) sys(shutdown, fd, SHUT_RD);
   options_pair_to_tcp(pair, fd);
   socket_explain(front, "listen", result, cause);
   return result;

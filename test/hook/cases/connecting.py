@@ -1,0 +1,162 @@
+from kit import *
+from socket import AF_INET6, IPPROTO_IP, IPPROTO_TCP, MSG_FASTOPEN, SHUT_RDWR, SO_SNDTIMEO
+
+
+@case
+def refusal_leaves_the_socket_as_new():
+    server, client = serving(), tcp((IPPROTO_TCP, socket.TCP_KEEPCNT, 3), (IPPROTO_IP, socket.IP_TTL, 9))
+    refusals = [outcome(client.connect, dead_address()) for _ in range(3)]
+    bound = outcome(client.bind, ("127.0.0.7", 0))
+    client.connect(server.getsockname())
+    options = client.getsockopt(IPPROTO_TCP, socket.TCP_KEEPCNT), client.getsockopt(IPPROTO_IP, socket.IP_TTL)
+    return refusals, bound, server.accept()[1][0], options
+
+
+@case
+def calling_again_reports_success_once():
+    server = serving()
+    client = tcp(blocking=False)
+    first = outcome(client.connect, server.getsockname())
+    return first, ready(client, POLLOUT), [outcome(client.connect, server.getsockname()) for _ in range(3)]
+
+
+@case
+def calling_again_reports_a_refusal_and_then_starts_afresh():
+    server, client, dead = serving(), tcp(blocking=False), dead_address()
+    seen = [outcome(client.connect, dead), ready(client, POLLIN), outcome(client.connect, dead)]
+    seen += [outcome(client.connect, dead), ready(client, POLLIN), error_of(client), outcome(client.connect, dead)]
+    return seen, outcome(client.connect, server.getsockname()), ready(client, POLLOUT), error_of(client)
+
+
+@case(needs="preload")
+def a_refusal_reaches_a_read_or_a_write():
+    seen = []
+    for call in lambda s: s.recv(1), lambda s: os.read(s.fileno(), 1), lambda s: s.send(b"x"), lambda s: os.write(s.fileno(), b"x"):
+        client = tcp(blocking=False)
+        outcome(client.connect, dead_address())
+        ready(client, POLLIN)
+        seen.append([outcome(call, client), outcome(call, client), error_of(client)])
+    return seen
+
+
+@case
+def while_connecting():
+    server = full_listener()
+    client = client_of(server, blocking=False)
+    info = client.getsockopt(IPPROTO_TCP, socket.TCP_INFO, 1)[0]
+    seen = [ready(client, POLLIN | POLLOUT, GLANCE), outcome(client.send, b"x"), outcome(client.recv, 1), info]
+    seen += [outcome(client.connect, server.getsockname()), outcome(client.getpeername), error_of(client)]
+    seen += [client.getsockname()[0], outcome(client.listen), outcome(client.bind, (LOOPBACK, 0))]
+    server.accept()
+    return seen, ready(client, POLLIN | POLLOUT), client.getpeername() == server.getsockname(), client.send(b"x")
+
+
+@case
+def a_send_timeout_ends_the_wait_but_not_the_attempt():
+    server = full_listener()
+    client = tcp(timeout(SO_SNDTIMEO, 0.05))
+    seen = [c_outcome("connect", client.fileno(), packed(server.getsockname()), 16) for _ in range(2)]
+    server.accept()
+    return seen, ready(client, POLLOUT), server.accept()[1] == client.getsockname()
+
+
+@case
+def a_signal_ends_the_wait_but_not_the_attempt():
+    server, client = full_listener(), tcp()
+    arguments = client.fileno(), packed(server.getsockname()), 16
+    signals_every(0.05, restart=False)
+    interrupted = c_outcome("connect", *arguments), c_outcome("connect", *arguments)
+    stop_signals()
+    server.accept()
+    return interrupted, c_outcome("connect", *arguments), c_outcome("connect", *arguments), len(server.accept())
+
+
+@case
+def signals_that_restart_make_one_connection_each():
+    server, clients = serving(), [tcp() for _ in range(40)]
+    signals_every(0.0005, restart=True)
+    results = {c_outcome("connect", client.fileno(), packed(server.getsockname()), 16) for client in clients}
+    accepted = [server.accept() for _ in clients]
+    stop_signals()
+    same = sorted(peer for _, peer in accepted) == sorted(client.getsockname() for client in clients)
+    return list(results), same, ready(server, POLLIN, GLANCE)
+
+
+@case
+def closing_while_connecting_leaves_no_trace():
+    server, watch = full_listener(), select.epoll()
+    client = client_of(server, blocking=False)
+    watch.register(client, select.EPOLLOUT)
+    client.close()
+    server.accept()
+    return watch.poll(GLANCE)
+
+
+@case
+def a_listener_that_closes_refuses_those_still_connecting():
+    server = full_listener()
+    client = client_of(server, blocking=False)
+    ready(client, POLLOUT, GLANCE)
+    server.close()
+    return ready(client, POLLIN), error_of(client)
+
+
+@case
+def shutdown_abandons_the_attempt():
+    client = client_of(server := full_listener(), blocking=False)
+    return client.shutdown(SHUT_RDWR), "hup" in ready(client, POLLIN), outcome(client.getpeername), server.fileno() > 0
+
+
+@case
+def bad_addresses():
+    good = packed(dead_address())
+    wrong_family = struct.pack("=H", AF_INET6) + bytes(26)
+    tries = (good, 4), (good, 0), (good, 200), (wrong_family, 28), (None, 16)
+    return [c_outcome("connect", (sock := tcp()).fileno(), *arguments) for arguments in tries], sock.fileno() > 0
+
+
+@case
+def addresses_without_a_route():
+    four = [outcome(tcp().connect, (host, 80)) for host in ("192.0.2.1", "224.0.0.1", "255.255.255.255")]
+    six = [outcome(tcp(family=AF_INET6).connect, (host, 80)) for host in ("2001:db8::1", "ff02::1", "fe80::1")]
+    return four, six, outcome(tcp().connect, (LOOPBACK, 0)), outcome(tcp(blocking=False).connect, ("192.0.2.1", 80))
+
+
+@case
+def an_unspecified_family_disconnects():
+    server = serving()
+    client, accepted = client_of(server), server.accept()[0]
+    seen = c_outcome("connect", client.fileno(), bytes(16), 16), outcome(accepted.recv, 1), outcome(client.getpeername)
+    return seen, outcome(client.connect, server.getsockname()), len(server.accept())
+
+
+@case
+def fast_open_by_sendto_and_sendmsg():
+    server, first, second = serving((IPPROTO_TCP, socket.TCP_FASTOPEN, 5)), tcp(), tcp()
+    sent = first.sendto(b"one", MSG_FASTOPEN, server.getsockname()), server.accept()[0].recv(3)
+    again = outcome(first.sendto, b"x", MSG_FASTOPEN, server.getsockname())
+    message = second.sendmsg([b"t", b"wo"], [], MSG_FASTOPEN, server.getsockname()), server.accept()[0].recv(3)
+    return sent, again, message, outcome(tcp().sendto, b"x", MSG_FASTOPEN, dead_address())
+
+
+@case
+def fast_open_by_option():
+    tcp_fastopen_connect = 30
+    client = client_of(server := serving(), (IPPROTO_TCP, tcp_fastopen_connect, 1))
+    return client.send(b"early"), server.accept()[0].recv(5)
+
+
+@case
+def select_sees_success_and_refusal():
+    server, good, bad = serving(), tcp(blocking=False), tcp(blocking=False)
+    outcome(good.connect, server.getsockname()), outcome(bad.connect, dead_address())
+    return [[len(part) for part in select.select([s], [s], [s], PATIENCE)] + [error_of(s)] for s in (good, bad)]
+
+
+@case
+def threads_connect_at_once():
+    server = serving(backlog=256)
+    waits = [in_thread(lambda: [client_of(server) for _ in range(10)]) for _ in range(8)]
+    accepted = [server.accept() for _ in range(80)]
+    clients = [client for wait in waits for client in wait()]
+    return {client.getsockname() for client in clients} == {peer for _, peer in accepted}
