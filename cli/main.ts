@@ -46,9 +46,8 @@ async function dispatch(name: string, entry: Command | Group, words: readonly st
 
 async function main([word, ...rest]: readonly string[]): Promise<void> {
   if (word === "--version" || word === "-V") {
-    const { default: module } = await import("node:module");
-    const { version } = module.createRequire(import.meta.url)("../../package.json") as { version: string };
-    return console.log(`quicify ${version}`);
+    const { versionLine } = await import("./version.js");
+    return console.log(versionLine());
   }
   if (word === "help" && rest.length > 0) return main([...rest, "--help"]);
   if (word === undefined || isHelp(word)) return showHelp("quicify", await loadEveryCommand());

@@ -2,6 +2,7 @@
 import { createHash, type KeyObject, randomBytes, type X509Certificate } from "node:crypto";
 import fs from "node:fs";
 import { printable } from "../../src/text.js";
+import { schemesFor, USABLE_KEYS } from "../../src/tls/schemes.js";
 import { UserError } from "./errors.js";
 import { idOfKey } from "./id.js";
 import type { Home } from "./paths.js";
@@ -21,14 +22,12 @@ export interface Identity {
 }
 
 function checkKind(key: KeyObject, file: string): void {
-  const { modulusLength = 0, namedCurve } = key.asymmetricKeyDetails ?? {};
-  const kind = namedCurve ?? key.asymmetricKeyType ?? "unknown";
-  if (["ed25519", "prime256v1", "secp384r1"].includes(kind)) return;
-  if (kind === "rsa" && modulusLength >= 2048) return;
-  const found = modulusLength ? `${kind} of ${modulusLength} bits` : kind;
-  throw new UserError(
-    `${printable(file)}: its key is ${found}; use P-256, P-384, Ed25519 or RSA of 2048 bits or more`,
-  );
+  if (schemesFor(key).length > 0) return;
+  const { modulusLength, namedCurve } = key.asymmetricKeyDetails ?? {};
+  const found = modulusLength
+    ? `${key.asymmetricKeyType} of ${modulusLength} bits`
+    : (namedCurve ?? key.asymmetricKeyType);
+  throw new UserError(`${printable(file)}: its key is ${found}; use ${USABLE_KEYS}`);
 }
 
 function readIdentity(file: string, keyFile: string | undefined): Identity {

@@ -61,6 +61,7 @@ test("DER, the older key format and a chain in either order are read", async () 
 test("a missing, mismatched or unusable key is named", async () => {
   const locked = (type) =>
     createPrivateKey(ours.key).export({ type, format: "pem", cipher: "aes-128-cbc", passphrase: "word" });
+  const weak = { name: "RSASSA-PKCS1-v1_5", modulusLength: 1024, publicExponent: Uint8Array.of(1, 0, 1) };
   const cases = [
     [{ cert: ours.cert, key: other.key }, /key in .*key does not match the certificate in .*cert/],
     [{ cert: ours.cert }, /cert holds no private key; name the key's file with -k/],
@@ -70,7 +71,7 @@ test("a missing, mismatched or unusable key is named", async () => {
     [{ cert: ours.cert.replace(/\n.*\n/, "\n"), key: ours.key }, /cert:1: this certificate is damaged/],
     [{ cert: ours.cert, key: locked("pkcs8") }, /has a passphrase/],
     [{ cert: ours.cert, key: locked("sec1") }, /has a passphrase/],
-    [await datedCertificate(0, 1, { name: "ECDSA", namedCurve: "P-521" }), /its key is secp521r1; use P-256/],
+    [await datedCertificate(0, 1, weak), /its key is rsa of 1024 bits; use Ed25519/],
   ];
   for (const [contents, message] of cases) await assert.rejects(load(contents), message);
   await assert.rejects(load({ cert: ours.cert }, { key: "/no/key" }), /cannot read \/no\/key: no such file/);

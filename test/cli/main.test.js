@@ -1,0 +1,88 @@
+import assert from "node:assert/strict";
+import fs from "node:fs";
+import path from "node:path";
+import { test } from "node:test";
+import { loadEveryCommand } from "#cli/catalogue";
+import { complete, PROGRAM_NEXT } from "#cli/complete";
+import { helpText } from "#cli/help";
+import { parseArguments, splitWords } from "#server/home/arguments";
+import { readValues } from "#server/home/flags";
+import { host, QUICIFY, ROOT, run } from "../support/processes.js";
+
+function* leaves(name, entry) {
+  if (!entry.commands) yield [name, entry];
+  for (const [word, inner] of Object.entries(entry.commands ?? {})) yield* leaves(`${name} ${word}`, inner);
+}
+
+test("--version is the package's", async (t) => {
+  const { version } = JSON.parse(fs.readFileSync(path.join(ROOT, "package.json"), "utf8"));
+  assert.equal((await host(t).quicify(["--version"])).stdout, `quicify ${version}\n`);
+});
+
+test("every command has help with examples, whose flags it accepts", async () => {
+  for (const [name, command] of leaves("quicify", await loadEveryCommand())) {
+    assert.match(helpText(name, command), /^Usage: quicify [\s\S]*Examples:\n {2}# /, name);
+    const shorts = Object.values(command.flags).flatMap((flag) => flag.short ?? []);
+    assert.equal(new Set(shorts).size, shorts.length, `${name} has one letter for two flags`);
+    for (const [example] of command.examples.filter(([line]) => line.startsWith(`${name} `))) {
+      const { given } = parseArguments(
+        command.flags,
+        splitWords(example.slice(name.length)),
+        command.runsProgram,
+      );
+      assert.doesNotThrow(() => readValues(command.flags, given), example);
+    }
+  }
+});
+
+test("a mistake is one line on standard error, and status 2", async (t) => {
+  const cases = [
+    [["trsut"], /no command "trsut"; did you mean trust\?/],
+    [["trust", "add"], /ID is missing; see `quicify trust add --help`/],
+    [["id", "extra"], /"extra" is not expected here/],
+  ];
+  for (const [args, message] of cases) {
+    const { status, stdout, stderr } = await host(t).quicify(args, { check: false });
+    assert.deepEqual([status, stdout], [2, ""]);
+    assert.match(stderr, /^quicify: .*\n$/);
+    assert.match(stderr, message);
+  }
+});
+
+test("trust adds, lists and removes", async (t) => {
+  const here = host(t);
+  const id = await host(t).id();
+  const list = async () => JSON.parse((await here.quicify(["trust", "list", "--json"])).stdout).peers;
+  await here.quicify(["trust", "add", id, "10.0.0.0/8", "--name", "db", "--ports", "22"]);
+  assert.deepEqual(await list(), [{ id, name: "db", ports: "22", addresses: ["10.0.0.0/8"] }]);
+  await here.quicify(["trust", "remove", "db"]);
+  assert.deepEqual(await list(), []);
+});
+
+test("config check prints the result, or the place of an error", async (t) => {
+  const here = host(t);
+  const file = path.join(here.home, "config.toml");
+  fs.writeFileSync(file, '[server]\ncc = "cubic"\n');
+  assert.match((await here.quicify(["config", "check"])).stdout, /^cc = "cubic"$.*^# log-level = "info"$/ms);
+  fs.appendFileSync(file, "initial-window = 1\n");
+  const { status, stderr } = await here.quicify(["config", "check", file], { check: false });
+  assert.notEqual(status, 0);
+  assert.match(stderr, /config.toml:3: initial-window: expected a whole number from 2/);
+});
+
+test("completion offers commands, flags, choices and programs", async () => {
+  assert.deepEqual(await complete(["tr"]), ["trust"]);
+  assert.deepEqual(await complete(["trust", ""]), ["add", "list", "remove"]);
+  assert.deepEqual(await complete(["trust", "add", "--n"]), ["--name"]);
+  assert.deepEqual(await complete(["id", "--signer", "s"]), ["ssh-agent"]);
+  assert.deepEqual(await complete(["id", "-c", ""]), []);
+  assert.equal(await complete(["run", "--", "cu"]), PROGRAM_NEXT);
+  assert.deepEqual(await complete(["run", "curl", "--"]), []);
+});
+
+test("the bash script completes through the program", async (t) => {
+  const script = `eval "$(quicify completion bash)"
+    COMP_WORDS=(quicify trust r) COMP_CWORD=2; _quicify; echo "\${COMPREPLY[*]}"`;
+  const env = { PATH: `${path.dirname(QUICIFY)}:${process.env.PATH}` };
+  assert.equal((await run(t, ["bash", "-c", script], { env })).stdout, "remove\n");
+});
