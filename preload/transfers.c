@@ -1,10 +1,11 @@
 // Reads and writes go straight to the kernel. We step in only after a failure, where a socket pair's errno
-// differs from TCP's, and for Fast Open.
+// differs from TCP's, for Fast Open, and for protocol 261.
 #undef _FORTIFY_SOURCE
 #include <sys/uio.h>
 #include <unistd.h>
 
 #include "front.h"
+#include "quic-transfers.h"
 
 // The fortified entry points, which glibc declares only to fortified programs.
 ssize_t __read_chk(int fd, void *into, size_t size, size_t room);
@@ -17,42 +18,56 @@ static ssize_t settled(int fd, ssize_t result) {
   return result;
 }
 
-WRAPPER ssize_t read(int fd, void *into, size_t size) { return settled(fd, REAL(read)(fd, into, size)); }
+WRAPPER ssize_t read(int fd, void *into, size_t size) {
+  if (quic_owns(fd)) return quic_recvfrom(fd, into, size, 0, NULL);
+  return settled(fd, REAL(read)(fd, into, size));
+}
 
 WRAPPER ssize_t __read_chk(int fd, void *into, size_t size, size_t room) {
+  if (size <= room && quic_owns(fd)) return quic_recvfrom(fd, into, size, 0, NULL);
   return settled(fd, REAL(__read_chk)(fd, into, size, room));
 }
 
 WRAPPER ssize_t readv(int fd, const struct iovec *parts, int count) {
+  if (quic_owns(fd)) return quic_readv(fd, parts, count);
   return settled(fd, REAL(readv)(fd, parts, count));
 }
 
 WRAPPER ssize_t recv(int fd, void *into, size_t size, int flags) {
+  if (quic_owns(fd)) return quic_recvfrom(fd, into, size, flags, NULL);
   return settled(fd, REAL(recv)(fd, into, size, flags));
 }
 
 WRAPPER ssize_t __recv_chk(int fd, void *into, size_t size, size_t room, int flags) {
+  if (size <= room && quic_owns(fd)) return quic_recvfrom(fd, into, size, flags, NULL);
   return settled(fd, REAL(__recv_chk)(fd, into, size, room, flags));
 }
 
 WRAPPER ssize_t recvfrom(int fd, void *into, size_t size, int flags, address_t address, socklen_t *length) {
+  if (quic_owns(fd)) return quic_recvfrom(fd, into, size, flags, length);
   return settled(fd, REAL(recvfrom)(fd, into, size, flags, address, length));
 }
 
 WRAPPER ssize_t __recvfrom_chk(int fd, void *into, size_t size, size_t room, int flags, address_t address,
                                socklen_t *length) {
+  if (size <= room && quic_owns(fd)) return quic_recvfrom(fd, into, size, flags, length);
   return settled(fd, REAL(__recvfrom_chk)(fd, into, size, room, flags, address, length));
 }
 
 WRAPPER ssize_t recvmsg(int fd, struct msghdr *message, int flags) {
-  return settled(fd, REAL(recvmsg)(fd, message, flags));
+  if (quic_owns(fd)) return libc_result(quic_receive(preload_front(), fd, message, flags));
+  ssize_t result = settled(fd, REAL(recvmsg)(fd, message, flags));
+  if (result >= 0 && message->msg_controllen > 0) quic_notice_received(message);
+  return result;
 }
 
 WRAPPER ssize_t write(int fd, const void *bytes, size_t size) {
+  if (quic_owns(fd)) return quic_sendto(fd, bytes, size, 0);
   return settled(fd, REAL(write)(fd, bytes, size));
 }
 
 WRAPPER ssize_t writev(int fd, const struct iovec *parts, int count) {
+  if (quic_owns(fd)) return quic_writev(fd, parts, count);
   return settled(fd, REAL(writev)(fd, parts, count));
 }
 
@@ -68,6 +83,7 @@ WRAPPER ssize_t writev(int fd, const struct iovec *parts, int count) {
   })
 
 WRAPPER ssize_t send(int fd, const void *bytes, size_t size, int flags) {
+  if (quic_owns(fd)) return quic_sendto(fd, bytes, size, flags);
   return SENT(fd, flags, REAL(send)(fd, bytes, size, flags));
 }
 
@@ -89,6 +105,7 @@ WRAPPER ssize_t send(int fd, const void *bytes, size_t size, int flags) {
 
 WRAPPER ssize_t sendto(int fd, const void *bytes, size_t size, int flags, const_address_t address,
                        socklen_t length) {
+  if (quic_owns(fd)) return quic_sendto(fd, bytes, size, flags);
   return ADDRESSED(fd, PLAIN(address), length, flags,
                    SENT(fd, flags, REAL(sendto)(fd, bytes, size, flags, address, length)),
                    send(fd, bytes, size, flags));
@@ -104,15 +121,17 @@ static ssize_t send_unaddressed(int fd, const struct msghdr *message, int flags)
 }
 
 WRAPPER ssize_t sendmsg(int fd, const struct msghdr *message, int flags) {
+  if (quic_owns(fd)) return libc_result(quic_send(preload_front(), fd, message, flags));
   if (!message) return REAL(sendmsg)(fd, message, flags);
   return ADDRESSED(fd, message->msg_name, message->msg_namelen, flags, send_message(fd, message, flags),
                    send_unaddressed(fd, message, flags));
 }
 
-static int send_each(int fd, struct mmsghdr *messages, unsigned count, int flags) {
+static int send_each(int fd, struct mmsghdr *messages, unsigned count, int flags,
+                     ssize_t (*send_one)(int, const struct msghdr *, int)) {
   unsigned done = 0;
   for (; done < count; done++) {
-    ssize_t sent = send_unaddressed(fd, &messages[done].msg_hdr, flags);
+    ssize_t sent = send_one(fd, &messages[done].msg_hdr, flags);
     if (sent < 0) return done > 0 ? (int)done : -1;
     messages[done].msg_len = sent;
     size_t whole = 0;
@@ -124,8 +143,9 @@ static int send_each(int fd, struct mmsghdr *messages, unsigned count, int flags
 }
 
 WRAPPER int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags) {
+  if (messages && quic_owns(fd)) return send_each(fd, messages, count, flags, sendmsg);
   if (!messages || count == 0) return REAL(sendmmsg)(fd, messages, count, flags);
   return ADDRESSED(fd, messages->msg_hdr.msg_name, messages->msg_hdr.msg_namelen, flags,
                    SENT(fd, flags, REAL(sendmmsg)(fd, messages, count, flags)),
-                   send_each(fd, messages, count, flags));
+                   send_each(fd, messages, count, flags, send_unaddressed));
 }

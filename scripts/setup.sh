@@ -9,7 +9,7 @@ stale() {
   shift
   [ ! -e "$stamp" ] || [ -n "$(find "$@" -newer "$stamp" -print -quit 2>/dev/null)" ]
 }
-inputs="package-lock.json tsconfig.json scripts/targets src server cli lab native-hook preload"
+inputs="package-lock.json tsconfig.json scripts/targets src server cli lab native-hook preload libquic"
 
 # shellcheck disable=SC2086
 stale build/.built $inputs || exit 0

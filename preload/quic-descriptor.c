@@ -1,0 +1,75 @@
+// Telling a socket of protocol 261 from other descriptors. Its abstract name says so, in any process.
+#include <fcntl.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/random.h>
+#include <sys/un.h>
+#include <time.h>
+
+#include "quic-call.h"
+#include "../native-hook/system.h"
+
+#define PREFIX "\0quicify-261"
+enum { INHERITED_LIMIT = 1024 };
+
+typedef struct {
+  sa_family_t domain;
+  char prefix[sizeof PREFIX - 1];
+  uint8_t family, type;
+  uint8_t unique[16];
+} name_t;
+
+atomic_bool quic_in_use;
+
+quic_kind_t quic_kind(int fd) {
+  name_t name;
+  socklen_t length = sizeof name;
+  bool ours = sys(getsockname, fd, &name, &length) == 0 && length == sizeof name && name.domain == AF_UNIX &&
+              memcmp(name.prefix, PREFIX, sizeof name.prefix) == 0;
+  return ours ? (quic_kind_t){name.family, name.type} : (quic_kind_t){AF_UNSPEC, 0};
+}
+
+bool quic_check(int fd) { return quic_kind(fd).family != AF_UNSPEC; }
+
+int quic_adopt(int fd, int family, int type, int flags) {
+  OWNED int adopted = fd;
+  if (fd < 0) return -EMFILE;
+  name_t name = {.domain = AF_UNIX, .family = family, .type = type};
+  memcpy(name.prefix, PREFIX, sizeof name.prefix);
+  int result = sys(getrandom, name.unique, sizeof name.unique, GRND_INSECURE);
+  if (result >= 0) result = sys(bind, fd, &name, sizeof name);
+  if (result < 0) return result;
+  // The smallest buffer, so that a little ballast from the server holds back POLLOUT.
+  set_option(fd, SOL_SOCKET, SO_SNDBUF, 0);
+  sys(fcntl, fd, F_SETFL, flags & SOCK_NONBLOCK ? O_NONBLOCK : 0);
+  sys(fcntl, fd, F_SETFD, flags & SOCK_CLOEXEC ? FD_CLOEXEC : 0);
+  quic_in_use = true;
+  return disown(&adopted);
+}
+
+__attribute__((constructor(101))) static void notice_inherited(void) {
+  // One poll tells which numbers are open. It takes no more entries than RLIMIT_NOFILE, hence the batches.
+  struct pollfd batch[256];
+  for (size_t size = LENGTH_OF(batch), first = 0; first < INHERITED_LIMIT && size > 0;) {
+    for (size_t i = 0; i < size; i++) batch[i] = (struct pollfd){.fd = first + i};
+    if (sys(ppoll, batch, size, &(struct timespec){0}) < 0) {
+      size /= 4;
+      continue;
+    }
+    for (size_t i = 0; i < size; i++) {
+      if (!(batch[i].revents & POLLNVAL) && quic_check(batch[i].fd)) quic_in_use = true;
+    }
+    first += size;
+  }
+}
+
+void quic_notice_received(struct msghdr *message) {
+  for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
+    if (item->cmsg_level != SOL_SOCKET || item->cmsg_type != SCM_RIGHTS) continue;
+    for (size_t at = 0; !quic_in_use && CMSG_LEN(at + sizeof(int)) <= item->cmsg_len; at += sizeof(int)) {
+      int fd;
+      memcpy(&fd, CMSG_DATA(item) + at, sizeof fd);
+      if (quic_check(fd)) quic_in_use = true;
+    }
+  }
+}
