@@ -1,3 +1,5 @@
+import { SocketAddress } from "node:net";
+
 /** `host` is an IP address in canonical text. An IPv4 address is never written as an IPv6-mapped one. */
 export interface Address {
   readonly host: string;
@@ -24,4 +26,32 @@ export function isIPv6(address: Address): boolean {
 
 export function formatAddress(address: Address): string {
   return isIPv6(address) ? `[${address.host}]:${address.port}` : `${address.host}:${address.port}`;
+}
+
+/** Four or sixteen bytes, without any zone. */
+export function hostBytes(host: string): Uint8Array {
+  if (!host.includes(":")) return Uint8Array.from(host.split("."), Number);
+  const [left, right = []] = host
+    .replace(/%.*/, "")
+    .split("::")
+    .map((half) => (half === "" ? [] : half.split(":").flatMap(groupBytes)));
+  const bytes = new Uint8Array(16);
+  bytes.set(left);
+  bytes.set(right, 16 - right.length);
+  return bytes;
+}
+
+function groupBytes(group: string): number[] {
+  if (group.includes(".")) return [...hostBytes(group)];
+  const value = Number.parseInt(group, 16);
+  return [value >> 8, value & 0xff];
+}
+
+/** The canonical text of four or sixteen bytes. */
+export function hostFromBytes(bytes: Uint8Array): string {
+  if (bytes.length === 4) return bytes.join(".");
+  const address = Buffer.from(bytes)
+    .toString("hex")
+    .replace(/.{4}(?!$)/g, "$&:");
+  return new SocketAddress({ address, family: "ipv6" }).address.replace(/^::ffff:(?=\d+\.)/, "");
 }

@@ -2,7 +2,7 @@
 // No method sends or calls a handler: the endpoint does both later, from `receive` or `poll`.
 // Every handler method is optional. After a close, methods do nothing and never throw for that reason.
 import type { Handshake, HandshakeHost } from "../tls/handshake.js";
-import type { Route } from "./address.js";
+import type { Address, Route } from "./address.js";
 import type { QuicError } from "./errors.js";
 import type { Settings } from "./settings.js";
 
@@ -154,6 +154,10 @@ export interface Connection {
   readonly version: number;
   /** The latest validated path. */
   readonly route: Route;
+  /** The peer has shown that it is at its address: by a token, a Retry or a Handshake packet. */
+  readonly addressValidated: boolean;
+  /** A server may set this until its handshake asks for the transport parameters. */
+  preferredAddress: Address | undefined;
   readonly handshake: Handshake;
   readonly settings: Settings;
   readonly peerLimits: PeerLimits | undefined;

@@ -80,3 +80,10 @@ export class QuicError extends Error {
 export function fault(code: TransportCode, message: string): QuicError {
   return new QuicError("fault", message, { code });
 }
+
+/** Throws unless an application's error code fits a varint. */
+export function checkCode(code: number): void {
+  if (!Number.isInteger(code) || code < 0 || code > 2 ** 62) {
+    throw new RangeError(`an error code must be a whole number from 0 to 2^62, not ${code}`);
+  }
+}

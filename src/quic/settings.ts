@@ -46,6 +46,8 @@ export interface Settings {
   readonly ackFrequency: number;
   readonly activeConnectionIdLimit: number;
   readonly disableActiveMigration: boolean;
+  /** Let a server move too, and a client follow it, as Linux's own QUIC does. RFC 9000 allows neither. */
+  readonly serverMigration: boolean;
   readonly ecn: boolean;
   readonly spinBit: boolean;
   readonly grease: boolean;
@@ -84,6 +86,7 @@ export const DEFAULT_SETTINGS: Settings = Object.freeze({
   ackFrequency: 0,
   activeConnectionIdLimit: 8,
   disableActiveMigration: false,
+  serverMigration: false,
   ecn: true,
   spinBit: true,
   grease: true,

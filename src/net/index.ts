@@ -1,0 +1,78 @@
+// Connections over real UDP sockets. What is written to them is sent by itself, before the event loop waits.
+import { type Address, isIPv6 } from "../quic/address.js";
+import type { Connection } from "../quic/api.js";
+import type { ClientOptions, Endpoint, ServerOptions } from "../quic/endpoint.js";
+import { Driver, type DriverOptions, now } from "./driver.js";
+import { drivers, follower } from "./migration.js";
+import { routeWatchers, suspectRoutes, watchRoutes } from "./route-watch.js";
+import { canonical } from "./route-words.js";
+import { sourceFor } from "./udp-socket.js";
+
+export { keyLogFromEnvironment } from "./debug-files.js";
+export { rebind } from "./migration.js";
+export { now };
+
+export interface DialOptions extends ClientOptions, DriverOptions {
+  /** The address to send from, for as long as this host has it. */
+  readonly localHost?: string;
+  /** A bound UDP socket to use and own. The connection then moves only by `rebind`. */
+  readonly socket?: number;
+}
+
+export interface ServeOptions extends ServerOptions, DriverOptions {}
+
+export interface Listener {
+  readonly address: Address;
+  readonly endpoint: Endpoint;
+  /** Closes every connection, tells their peers, and frees the port. */
+  close(): void;
+}
+
+/** As in TCP, the unspecified address means this host. */
+function destination(address: Address): Address {
+  const { host, port } = canonical(address);
+  if (host !== "0.0.0.0" && host !== "::") return { host, port };
+  return { host: isIPv6({ host, port }) ? "::1" : "127.0.0.1", port };
+}
+
+/** Starts a connection on a socket of its own. Throws an Error with `code` if there is no route. */
+export function dial(address: Address, options: DialOptions): Connection {
+  const remote = destination(address);
+  const driver = new Driver(options);
+  try {
+    const socket = driver.open(options.socket ?? { host: options.localHost ?? sourceFor(remote), port: 0 });
+    const connection = driver.endpoint.connect({ local: socket.sourceTo(remote), remote }, options, now());
+    const follow = options.socket === undefined ? follower(connection) : undefined;
+    drivers.set(connection, driver);
+    if (follow) watchRoutes(follow);
+    driver.onRouteError = suspectRoutes;
+    driver.onFlushed = () => {
+      if (connection.state !== "closed") return;
+      if (follow) routeWatchers.delete(follow);
+      driver.release();
+      if (driver.endpoint.size === 0) driver.stop();
+    };
+    return connection;
+  } catch (error) {
+    driver.close();
+    throw error;
+  }
+}
+
+/** Accepts connections at an address, or on a bound UDP socket that it then owns. */
+export function serve(where: Address | number, options: ServeOptions): Listener {
+  const onConnection = (connection: Connection): void => {
+    drivers.set(connection, driver);
+    options.onConnection(connection);
+  };
+  const preferredAddress = options.preferredAddress && canonical(options.preferredAddress);
+  const driver = new Driver(options, { ...options, onConnection, preferredAddress });
+  try {
+    const socket = driver.open(where, true);
+    if (preferredAddress && !socket.serves(preferredAddress)) driver.open(preferredAddress, true);
+    return { address: socket.address, endpoint: driver.endpoint, close: () => driver.close() };
+  } catch (error) {
+    driver.close();
+    throw error;
+  }
+}

@@ -1,0 +1,190 @@
+// The application's side of a connection. api.ts says what each member does.
+import type { Handshake } from "../../tls/handshake.js";
+import type { Address, Route } from "../address.js";
+import type {
+  Connection,
+  ConnectionHandler,
+  ConnectionIdState,
+  ConnectionStats,
+  PeerLimits,
+  Stream,
+} from "../api.js";
+import { checkCode, QuicError } from "../errors.js";
+import { checkSettings, type Settings } from "../settings.js";
+import { Core, type Origin, type Surroundings } from "./core.js";
+import { limitsOf } from "./parameters.js";
+
+export class Controls implements Connection {
+  readonly core: Core;
+  preferredAddress: Address | undefined;
+  /** A move that was asked for, and is made at the next poll so that its timers start then. */
+  pendingRoute: Route | undefined;
+
+  constructor(surroundings: Surroundings, origin: Origin, now: number) {
+    this.core = new Core(this, surroundings, origin, now);
+    this.core.streams.configure(origin.settings, limitsOf(origin.settings));
+  }
+
+  get role(): "client" | "server" {
+    return this.core.origin.role;
+  }
+
+  get state(): "handshaking" | "ready" | "closed" {
+    if (this.core.error) return "closed";
+    return this.core.complete ? "ready" : "handshaking";
+  }
+
+  get version(): number {
+    return this.core.version.number;
+  }
+
+  get route(): Route {
+    return this.core.paths.settled.route;
+  }
+
+  get addressValidated(): boolean {
+    return this.core.paths.settled.addressProven;
+  }
+
+  get handshake(): Handshake {
+    return this.core.handshake ?? NO_HANDSHAKE;
+  }
+
+  get settings(): Settings {
+    return this.core.settings;
+  }
+
+  get peerLimits(): PeerLimits | undefined {
+    return this.core.peer;
+  }
+
+  get handler(): ConnectionHandler {
+    return this.core.handler;
+  }
+
+  set handler(handler: ConnectionHandler) {
+    this.core.handler = handler;
+  }
+
+  openStream(unidirectional = false): Stream | undefined {
+    const { usable, error, streams } = this.core;
+    return usable && !error ? streams.open(unidirectional) : undefined;
+  }
+
+  streamLimit(unidirectional: boolean): number {
+    return (unidirectional ? this.core.streams.uni : this.core.streams.bidi).limit;
+  }
+
+  get maxDatagramSize(): number {
+    const { datagrams, recovery, complete } = this.core;
+    return datagrams.maxSize(recovery.flight.datagramSize, !complete);
+  }
+
+  sendDatagram(bytes: Uint8Array): boolean {
+    if (this.core.error) return false;
+    if (this.core.datagrams.peerLimit === 0) throw new RangeError("the peer takes no datagrams");
+    if (bytes.length > this.maxDatagramSize) {
+      throw new RangeError(`a datagram may have ${this.maxDatagramSize} bytes now, not ${bytes.length}`);
+    }
+    return this.woken(this.core.datagrams.add(bytes));
+  }
+
+  configure(changes: Partial<Settings>): void {
+    const core = this.core;
+    const old = core.settings;
+    const settings = checkSettings(changes, old);
+    core.settings = settings;
+    core.streams.configure(settings, core.local ? undefined : limitsOf(settings));
+    if (settings.congestion !== old.congestion || settings.initialWindow !== old.initialWindow) {
+      core.recovery.flight.chooseController(settings);
+    }
+    this.woken(true);
+  }
+
+  ping(): void {
+    this.core.pingDue = this.woken(true);
+  }
+
+  updateKeys(): boolean {
+    const core = this.core;
+    if (!core.confirmed || core.error || !core.keys.update()) return false;
+    this.ping();
+    return true;
+  }
+
+  sendToken(): void {
+    if (!this.core.isClient) this.core.giveToken();
+    this.woken(true);
+  }
+
+  connectionIds(side: "local" | "peer"): ConnectionIdState {
+    const { localIds, peerIds, paths } = this.core;
+    if (side === "local") return localIds.state;
+    const sequences = peerIds.ids.map((id) => id.sequence);
+    return {
+      active: paths.active.peerId.sequence,
+      first: sequences[0],
+      last: sequences[sequences.length - 1],
+    };
+  }
+
+  retireConnectionIds(side: "local" | "peer", sequence: number): boolean {
+    const { localIds, peerIds, paths, error } = this.core;
+    const { first, last } = this.connectionIds(side);
+    if (error || !Number.isInteger(sequence) || sequence <= first || sequence > last) return false;
+    if (side === "local") return this.woken(localIds.askToRetire(sequence));
+    peerIds.retireAllBefore(sequence);
+    paths.replaceRetiredIds();
+    return this.woken(true);
+  }
+
+  useConnectionId(sequence: number): boolean {
+    return this.core.paths.useId(this.core.peerIds.take(sequence), false);
+  }
+
+  migrate(route: Route): boolean {
+    const { confirmed, error, isClient, settings, peer, paths, peerIds } = this.core;
+    if (!confirmed || error || !(isClient || settings.serverMigration) || peer?.disableActiveMigration)
+      return false;
+    if (!paths.find(route) && !peerIds.hasSpare) return false;
+    this.pendingRoute = route;
+    return this.woken(true);
+  }
+
+  stats(): ConnectionStats {
+    const { stats, recovery, liveness } = this.core;
+    const { rtt, controller, bytes, datagramSize } = recovery.flight;
+    return {
+      ...stats,
+      smoothedRtt: rtt.smoothed,
+      minRtt: rtt.min,
+      latestRtt: rtt.latest,
+      rttVariation: rtt.variation,
+      probeTimeout: recovery.probeTimeout,
+      congestionWindow: controller.window,
+      bytesInFlight: bytes,
+      pacingRate: controller.pacingRate,
+      datagramSize,
+      ecn: recovery.ecn.state,
+      lastReceived: liveness.lastReceived,
+    };
+  }
+
+  close(code = 0, reason = ""): void {
+    checkCode(code);
+    this.core.end(new QuicError("local", "the connection was closed", { code, reason, application: true }));
+  }
+
+  private woken(result: boolean): boolean {
+    this.core.surroundings.wake();
+    return result;
+  }
+}
+
+/** What `handshake` shows before the factory has run, or after it has thrown. */
+const NO_HANDSHAKE: Handshake = {
+  summary: { alpn: undefined, serverName: undefined, peerCertificates: [], resumed: false, earlyData: false },
+  start: () => undefined,
+  receive: () => undefined,
+  abandon: () => undefined,
+};

@@ -1,0 +1,57 @@
+// Every deadline of an open connection, and what happens at each.
+import { QuicError } from "../errors.js";
+import type { Core } from "./core.js";
+import { isBlocked } from "./send-packets.js";
+
+function handshakeDeadline(core: Core): number {
+  return core.confirmed ? Infinity : core.liveness.started + core.settings.handshakeTimeout;
+}
+
+/** While a packet is in flight, the probe timeout does the job. */
+function keepAliveDeadline(core: Core): number {
+  const inUse = core.streams.count > 0 || core.settings.keepAliveWhenUnused;
+  const quiet = core.confirmed && !core.pingDue && core.application.sent.elicitingCount === 0;
+  return inUse && quiet ? core.liveness.keepAliveDeadline(core.settings) : Infinity;
+}
+
+function idleDeadline(core: Core): number {
+  return core.liveness.idleDeadline(core.settings, core.probeTimeout());
+}
+
+export function nextDeadline(core: Core): number {
+  const { recovery } = core;
+  return Math.min(
+    recovery.deadline(isBlocked(core)),
+    recovery.flight.pacedUntil,
+    core.application.received.deadline,
+    core.keys.deadline,
+    core.paths.deadline,
+    core.streams.deadline,
+    handshakeDeadline(core),
+    keepAliveDeadline(core),
+    idleDeadline(core),
+  );
+}
+
+export function runTimers(core: Core): void {
+  const { now, recovery } = core;
+  const seconds = (since: number): string => `${((now - since) / 1000).toFixed(1)} s`;
+  if (now >= handshakeDeadline(core)) {
+    const what = core.heardPeer ? "the handshake did not finish" : "the peer did not answer";
+    core.end(new QuicError("timeout", `${what} in ${seconds(core.liveness.started)}`));
+  } else if (now >= idleDeadline(core)) {
+    core.end(new QuicError("timeout", `the peer was silent for ${seconds(core.liveness.lastReceived)}`));
+  }
+  if (now >= keepAliveDeadline(core)) {
+    core.pingDue = true;
+    recovery.application.shrink();
+  }
+  if (now >= recovery.deadline(isBlocked(core))) {
+    recovery.onTimer(now, core.handshakeSpace.seal ? recovery.handshake : recovery.initial);
+  }
+  core.application.received.onTimer(now);
+  core.keys.onTimer(now);
+  core.paths.onTimer(now);
+  // The 0-RTT keys have served any late packet by now (RFC 9001 section 4.9.3).
+  if (core.confirmed && now >= core.confirmedAt + 3 * core.probeTimeout()) core.application.dropKeys();
+}

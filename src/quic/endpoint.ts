@@ -1,0 +1,284 @@
+// The engine: datagrams in, datagrams out, and the next deadline. It does no I/O and reads no clock.
+// `now` is in milliseconds on any clock that never runs backwards.
+import type { CryptoEngine } from "../crypto/engine.js";
+import type { Address, Route } from "./address.js";
+import type { Connection, ConnectionHandler, HandshakeFactory } from "./api.js";
+import type { Origin } from "./connection/core.js";
+import { LEAST_RESET } from "./connection/machine.js";
+import { type Arrival, SHORT_HEADER } from "./connection/receive-packets.js";
+import { MAX_TOKEN } from "./connection/redirection.js";
+import { Directory } from "./endpoint/directory.js";
+import { type Admission, Gate } from "./endpoint/gate.js";
+import { type Commons, Member } from "./endpoint/member.js";
+import { Secrets } from "./endpoint/secrets.js";
+import { TimerHeap } from "./endpoint/timer-heap.js";
+import { Qlog, type QlogSink } from "./qlog.js";
+import { Random } from "./random.js";
+import { checkSettings, type Settings, VERSION_1 } from "./settings.js";
+import { Queue } from "./streams/queue.js";
+import { type Ecn, MAX_SEGMENTS, type Transmit } from "./transmit.js";
+import { hex } from "./wire/codec.js";
+import { HeaderBit, ID_LENGTH, PacketType, parseLongHeader } from "./wire/header.js";
+import { versionOf } from "./wire/versions.js";
+
+export { Ecn, Transmit } from "./transmit.js";
+
+export type RetryPolicy = "auto" | "always" | "never";
+
+export interface ServerOptions {
+  readonly handshake: HandshakeFactory;
+  /** Called at the client's first packet, before the handshake. Set the connection's handler here. */
+  onConnection(connection: Connection): void;
+  readonly settings?: Partial<Settings>;
+  /** For tokens and stateless resets. Keep it across restarts; a random one is made otherwise. */
+  readonly secret?: Uint8Array;
+  /** When a client without a token must first prove its address. "auto" is under pressure. */
+  readonly retry?: RetryPolicy;
+  readonly preferredAddress?: Address;
+  readonly maxHandshakes?: number;
+  readonly maxConnections?: number;
+}
+
+export interface ClientOptions {
+  readonly handshake: HandshakeFactory;
+  readonly handler?: ConnectionHandler;
+  readonly settings?: Partial<Settings>;
+  /** From `onToken` on an earlier connection. */
+  readonly token?: Uint8Array;
+}
+
+export interface EndpointOptions {
+  readonly crypto: CryptoEngine;
+  /** Fills its argument with random bytes. */
+  random?(bytes: Uint8Array): void;
+  /** Milliseconds since 1970, for certificates, tickets and tokens. */
+  wallClock?(): number;
+  /** The application has done something that `poll` must see. Do not poll from within this call. */
+  onWake?(): void;
+  /** Where to write a connection's qlog, given its first connection ID in hex. */
+  qlog?(id: string, role: "client" | "server"): QlogSink | undefined;
+  /** Without this, the endpoint accepts no connection. */
+  readonly server?: ServerOptions;
+}
+
+const MAX_HANDSHAKES = 1024;
+const MAX_CONNECTIONS = 100_000;
+/** The share of the handshakes that is open to addresses which have not proven themselves. */
+const UNPROVEN_SHARE = 1 / 8;
+
+export class Endpoint {
+  /** False refuses new connections. */
+  accepting = true;
+  retry: RetryPolicy;
+  private readonly commons: Commons;
+  private readonly gate: Gate | undefined;
+  private readonly members = new Set<Member>();
+  private readonly handshaking = new Set<Member>();
+  private readonly ready = new Queue<Member>();
+  private readonly timers = new TimerHeap<Member>();
+  private arrival: Arrival | undefined;
+
+  constructor(private readonly options: EndpointOptions) {
+    const { crypto, server } = options;
+    const random = new Random(options.random);
+    const wallClock = options.wallClock ?? Date.now;
+    const secrets = new Secrets(crypto, random, wallClock, server?.secret ?? random.bytes(32));
+    const enqueue = (member: Member): void => {
+      this.ready.push(member);
+      options.onWake?.();
+    };
+    this.commons = { crypto, random, secrets, directory: new Directory(random), wallClock, enqueue };
+    this.gate = server && new Gate(crypto, random, secrets, checkSettings(server.settings));
+    this.retry = server?.retry ?? "auto";
+  }
+
+  /** When to poll next, once `poll` has returned false. */
+  get deadline(): number {
+    return this.timers.earliest;
+  }
+
+  /** How many connections there are, with those that are closing. */
+  get size(): number {
+    return this.members.size;
+  }
+
+  connections(): Connection[] {
+    return Array.from(this.members, (member) => member.machine.connection);
+  }
+
+  connect(route: Route, options: ClientOptions, now: number): Connection {
+    const settings = checkSettings(options.settings);
+    const { versions, firstVersion } = settings;
+    const version = versionOf(firstVersion || (versions.includes(VERSION_1) ? VERSION_1 : versions[0]));
+    const originalId = this.commons.random.bytes(2 * ID_LENGTH);
+    const token = options.token && options.token.length <= MAX_TOKEN ? options.token : undefined;
+    const origin: Origin = {
+      role: "client",
+      route,
+      settings,
+      version,
+      originalId,
+      peerId: originalId,
+      addressProven: true,
+      token,
+    };
+    const { machine } = this.add(origin, options.handshake, now);
+    machine.start(() => {
+      machine.connection.handler = options.handler ?? {};
+    });
+    return machine.connection;
+  }
+
+  /** Takes the datagrams from `start` to `end`, each of `segmentSize` bytes but the last. It overwrites them. */
+  receive(
+    buffer: Uint8Array,
+    start: number,
+    end: number,
+    segmentSize: number,
+    route: Route,
+    ecn: Ecn,
+    now: number,
+  ): void {
+    if (!(start >= 0 && end <= buffer.length))
+      throw new RangeError("the datagrams must lie within the buffer");
+    const size = segmentSize > 0 ? segmentSize : end - start;
+    this.arrival ??= { bytes: buffer, route, ecn, localId: 0 };
+    const arrival = this.arrival;
+    arrival.bytes = buffer;
+    arrival.route = route;
+    arrival.ecn = ecn & 3;
+    for (let at = start; at < end; ) {
+      const next = Math.min(at + size, end);
+      if (buffer[at] & HeaderBit.Long) {
+        this.receiveLong(arrival, at, next, now);
+        at = next;
+      } else {
+        at = this.receiveShort(arrival, at, end, size, now);
+      }
+    }
+  }
+
+  /** Takes an ICMP or send error about a datagram that was to go by `route`, and starts with `quote`. */
+  reportUnreachable(route: Route, quote: Uint8Array, kind: "refused" | "unreachable", now: number): void {
+    for (const { machine } of this.commons.directory.sendingTo(route.remote))
+      machine.onUnreachable(route, quote, kind, now);
+  }
+
+  /** Runs timers and handlers. Returns true if it filled `transmit`; call it until it returns false. */
+  poll(transmit: Transmit, now: number): boolean {
+    const { ready, timers } = this;
+    for (let due = timers.takeDue(now); due; due = timers.takeDue(now)) due.wake();
+    const answer = this.gate?.answers.shift();
+    if (answer) return transmit.hold(answer.bytes, answer.route);
+
+    for (let member = ready.shift(); member; member = ready.shift()) {
+      const { machine } = member;
+      if (machine.poll(transmit, now)) {
+        ready.push(member);
+        return true;
+      }
+      member.queued = false;
+      if (this.handshaking.size > 0 && machine.connection.state !== "handshaking")
+        this.handshaking.delete(member);
+      if (machine.isOver(now)) this.remove(member);
+      else timers.wakeBy(member, machine.deadline);
+    }
+    return false;
+  }
+
+  /** Passes on the run of datagrams that have the same connection ID. Returns where it ends. */
+  private receiveShort(arrival: Arrival, start: number, limit: number, size: number, now: number): number {
+    const { directory } = this.commons;
+    const { bytes } = arrival;
+    let end = Math.min(start + size, limit);
+    const listing = end - start > SHORT_HEADER ? directory.find(bytes, start + 1) : undefined;
+    if (listing === undefined) {
+      if (!this.isReset(arrival, start, end)) this.gate?.onShort(bytes, start, end, arrival.route, now);
+      return end;
+    }
+    for (let count = 1; count < MAX_SEGMENTS && limit - end > SHORT_HEADER; count++) {
+      if (bytes[end] & HeaderBit.Long || !sameId(bytes, start, end)) break;
+      end = Math.min(end + size, limit);
+    }
+    arrival.localId = listing.sequence;
+    listing.item.machine.receive(arrival, start, end, size, now);
+    return end;
+  }
+
+  private receiveLong(arrival: Arrival, start: number, end: number, now: number): void {
+    const { directory, secrets } = this.commons;
+    const { server } = this.options;
+    const header = parseLongHeader(arrival.bytes, start, end);
+    if (!header) {
+      this.isReset(arrival, start, end);
+      return;
+    }
+    const { destination, type } = header;
+    let member = destination.length === ID_LENGTH ? directory.find(destination, 0)?.item : undefined;
+    if (!member && server && (type === PacketType.Initial || type === PacketType.EarlyData)) {
+      member = directory.byInitialId.get(secrets.index(destination));
+    }
+    if (!member && !this.isReset(arrival, start, end) && server) {
+      const origin = this.gate?.onLong(
+        arrival.bytes,
+        header,
+        end - start,
+        arrival.route,
+        this.admission(server),
+        now,
+      );
+      member = origin && this.accept(origin, server, now);
+    }
+    arrival.localId = 0;
+    member?.machine.receive(arrival, start, end, end - start, now);
+  }
+
+  private isReset({ bytes, route }: Arrival, start: number, end: number): boolean {
+    if (end - start < LEAST_RESET) return false;
+    for (const { machine } of this.commons.directory.sendingTo(route.remote)) {
+      if (machine.checkReset(bytes, end)) return true;
+    }
+    return false;
+  }
+
+  private admission({
+    maxHandshakes = MAX_HANDSHAKES,
+    maxConnections = MAX_CONNECTIONS,
+  }: ServerOptions): Admission {
+    const pending = this.handshaking.size;
+    if (!this.accepting || pending >= maxHandshakes || this.members.size >= maxConnections) return "closed";
+    const pressed = this.retry === "auto" && pending >= maxHandshakes * UNPROVEN_SHARE;
+    return pressed || this.retry === "always" ? "proven" : "open";
+  }
+
+  private accept(origin: Origin, server: ServerOptions, now: number): Member {
+    const member = this.add(origin, server.handshake, now);
+    const { connection } = member.machine;
+    this.handshaking.add(member);
+    connection.preferredAddress = server.preferredAddress;
+    member.machine.start(() => server.onConnection(connection));
+    return member;
+  }
+
+  private add(origin: Origin, factory: HandshakeFactory, now: number): Member {
+    const id = hex(origin.originalId);
+    const sink = this.options.qlog?.(id, origin.role);
+    const qlog = sink && new Qlog(sink, id, origin.role, now, this.commons.wallClock());
+    const member = new Member(this.commons, origin, factory, qlog, now);
+    this.members.add(member);
+    member.wake();
+    return member;
+  }
+
+  private remove(member: Member): void {
+    member.leave();
+    this.timers.remove(member);
+    this.members.delete(member);
+  }
+}
+
+function sameId(bytes: Uint8Array, a: number, b: number): boolean {
+  let difference = 0;
+  for (let i = 1; i <= ID_LENGTH; i++) difference |= bytes[a + i] ^ bytes[b + i];
+  return difference === 0;
+}

@@ -1,0 +1,30 @@
+// Spreads a window over its round trip (RFC 9002 section 7.7), with a bucket of bytes.
+
+/** Timers run a millisecond or two late, and the bucket must hold what accrues meanwhile. */
+const BURST_TIME = 3;
+const BURST_DATAGRAMS = 10;
+/** A sender that has run dry waits for this many milliseconds' worth, so that it sends in batches. */
+const QUANTUM_TIME = 0.5;
+const MAX_QUANTUM = 65_000;
+
+export class Pacer {
+  private bytes = 0;
+  private updated = -Infinity;
+
+  /** How many bytes may be sent now. The last packet may overdraw this. */
+  budget(now: number, rate: number, datagramSize: number): number {
+    const burst = Math.max(BURST_DATAGRAMS * datagramSize, rate * BURST_TIME);
+    if (now > this.updated) this.bytes = Math.min(burst, this.bytes + (now - this.updated) * rate);
+    this.updated = now;
+    return this.bytes;
+  }
+
+  spend(bytes: number): void {
+    this.bytes -= bytes;
+  }
+
+  /** When an empty bucket is worth another look. */
+  refilledAt(rate: number): number {
+    return this.updated + (Math.min(rate * QUANTUM_TIME, MAX_QUANTUM) + 1 - this.bytes) / rate;
+  }
+}

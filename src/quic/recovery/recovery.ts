@@ -1,0 +1,275 @@
+// Acknowledgements, loss detection and the probe timeout (RFC 9002 section 6).
+import type { ConnectionStats } from "../api.js";
+import { fault, TransportCode } from "../errors.js";
+import { Ranges } from "../ranges.js";
+import type { Settings } from "../settings.js";
+import { BASE_DATAGRAM } from "../wire/header.js";
+import type { AckFrame } from "./ack-frame.js";
+import { EcnCheck } from "./ecn.js";
+import { Flight } from "./flight.js";
+import { MtuSearch } from "./mtu.js";
+import { GRANULARITY } from "./rtt.js";
+import { Field, Flag, SentPackets } from "./sent-packets.js";
+
+export const PACKET_THRESHOLD = 3;
+const TIME_THRESHOLD = 9 / 8;
+const PERSISTENT_CONGESTION = 3;
+/** The thresholds rise on a path that reorders, up to these. */
+const MAX_PACKET_THRESHOLD = 256;
+const MAX_TIME_THRESHOLD = 2;
+/** The probe timeout stops doubling here, so that a connection resumes soon after an outage. */
+const MAX_BACKOFF = 2000;
+const MAX_LOSS_RANGES = 64;
+
+export class Recovery {
+  readonly initial = new SentPackets();
+  readonly handshake = new SentPackets();
+  readonly application = new SentPackets();
+  readonly mtu = new MtuSearch();
+  readonly ecn = new EcnCheck();
+  flight: Flight;
+  /** The peer's, from its transport parameters. */
+  maxAckDelay = 25;
+  confirmed = false;
+  /** A client must keep probing until the server can have validated its address (section 6.2.2.1). */
+  peerAwaitsValidation = false;
+  onPacketLost: ((sent: SentPackets, number: number) => void) | undefined;
+  private backoff = 0;
+  private lastEvent = 0;
+  private packetThreshold = PACKET_THRESHOLD;
+  private timeThreshold = TIME_THRESHOLD;
+  /** The latest run of lost 1-RTT packets, when it began, and whether all of it is noted. */
+  private readonly lossRun = new Ranges();
+  private lossRunStart = -Infinity;
+  private lossRunWhole = true;
+
+  constructor(
+    settings: Settings,
+    private readonly random: () => number,
+    private readonly stats: ConnectionStats,
+  ) {
+    this.flight = new Flight(settings, random);
+  }
+
+  get probeTimeout(): number {
+    return this.flight.rtt.timeout + this.maxAckDelay;
+  }
+
+  onSent(sent: SentPackets, flags: number, size: number, now: number): void {
+    const row = sent.add(flags | Flag.Live, size, now);
+    if (flags & Flag.EcnMarked) this.ecn.onSent((flags & Flag.Eliciting) !== 0);
+    if ((flags & Flag.Eliciting) === 0) return;
+    this.flight.onSent(sent.table, row, size, now);
+    if (sent.probes > 0) sent.probes--;
+  }
+
+  /** `delay` is the peer's, in milliseconds. */
+  onAck(sent: SentPackets, ack: AckFrame, delay: number, now: number): void {
+    const { flight, mtu } = this;
+    const { largest, ranges } = ack;
+    const table = sent.table;
+    this.checkSent(sent, ack);
+    const advanced = largest > sent.largestAcked;
+    if (advanced) sent.largestAcked = largest;
+    const largestIsNew = largest >= sent.oldest && table[sent.row(largest) + Field.Flags] !== 0;
+
+    let ackedBytes = 0;
+    let newestRow = 0;
+    let newestFlags = 0;
+    let newestLarge = -1;
+    for (let index = ack.count - 1; index >= 0; index--) {
+      const last = ranges[2 * index + 1];
+      if (this.lossRun.count > 0 && sent === this.application)
+        this.takeBack(ranges[2 * index], last, largest);
+      for (let number = Math.max(ranges[2 * index], sent.oldest); number <= last; number++) {
+        const row = sent.row(number);
+        const flags = table[row + Field.Flags] | 0;
+        if (flags === 0) continue;
+        table[row + Field.Flags] = 0;
+        sent.settleFrames(row, true);
+        if (flags & Flag.EcnMarked) this.ecn.onAcked();
+        if ((flags & Flag.Eliciting) === 0) continue;
+        const size = table[row + Field.Size];
+        if (flags & Flag.MtuProbe) mtu.onProbeSettled(size, true);
+        if (size > BASE_DATAGRAM) newestLarge = row;
+        sent.elicitingCount--;
+        ackedBytes += size;
+        newestRow = row;
+        newestFlags = flags;
+      }
+    }
+
+    if (ackedBytes > 0) {
+      const allowed = this.confirmed ? Math.min(delay, this.maxAckDelay) : delay;
+      if (largestIsNew) flight.rtt.add(now - table[sent.row(largest) + Field.Time], allowed, now);
+      if (newestLarge >= 0) mtu.onLargeAcked(table[newestLarge + Field.Time]);
+      if (sent === this.handshake) this.peerAwaitsValidation = false;
+      if (!this.peerAwaitsValidation) this.backoff = 0;
+      this.lastEvent = now;
+      this.stats.bytesAcknowledged += ackedBytes;
+      flight.onDelivered(ackedBytes, now);
+    }
+    if (advanced && sent === this.application && this.ecn.check(ack) && ackedBytes > 0) {
+      flight.controller.onCongestionMark(now, table[newestRow + Field.Time]);
+    }
+    const lostBytes = this.detectLoss(sent, now);
+    if (ackedBytes > 0) flight.onAck(table, newestRow, newestFlags, ackedBytes, lostBytes, now);
+  }
+
+  /** When `onTimer` has work. A server that may send nothing passes `blocked`. */
+  deadline(blocked: boolean): number {
+    const { initial, handshake, application } = this;
+    if (this.confirmed) {
+      if (application.lossTime < Infinity) return application.lossTime;
+      return blocked ? Infinity : this.probeTime(application);
+    }
+    const lossTime = Math.min(initial.lossTime, handshake.lossTime, application.lossTime);
+    if (lossTime < Infinity || blocked) return lossTime;
+    const probeTime = Math.min(this.probeTime(initial), this.probeTime(handshake));
+    if (probeTime < Infinity || !this.peerAwaitsValidation) return probeTime;
+    return this.lastEvent + this.backedOff(this.flight.rtt.timeout);
+  }
+
+  /** `fallback` is the highest space with keys, where a client probes when nothing is in flight. */
+  onTimer(now: number, fallback: SentPackets): void {
+    const spaces = [this.initial, this.handshake, this.application];
+    const overdue = spaces.filter((sent) => sent.lossTime <= now);
+    for (const sent of overdue) this.detectLoss(sent, now);
+    if (overdue.length > 0) return;
+
+    const waiting = spaces.filter(
+      (sent) => sent.elicitingCount > 0 && (this.confirmed || sent !== this.application),
+    );
+    for (const sent of waiting) {
+      sent.probes = 2;
+      sent.lastElicitingTime = now;
+      this.resend(sent, sent === this.application ? 2 : Infinity);
+    }
+    if (waiting.length === 0) fallback.probes = 1;
+    this.lastEvent = now;
+    this.backoff = Math.min(this.backoff + 1, 30);
+  }
+
+  /** Has the frames of the oldest packets in flight sent again, without counting those as lost. */
+  resend(sent: SentPackets, packets: number): void {
+    for (let number = sent.oldest, found = 0; number < sent.next && found < packets; number++) {
+      const row = sent.row(number);
+      if ((sent.table[row + Field.Flags] & Flag.Eliciting) === 0 || !sent.hasFrames(row)) continue;
+      sent.settleFrames(row, false);
+      found++;
+    }
+  }
+
+  /** Takes a space's packets out of flight with no verdict on the path. Their frames count as lost. */
+  forget(sent: SentPackets, now: number): void {
+    this.resend(sent, Infinity);
+    for (let number = sent.oldest; number < sent.next; number++) {
+      const row = sent.row(number);
+      if (sent.table[row + Field.Flags] & Flag.Eliciting) this.flight.bytes -= sent.table[row + Field.Size];
+      sent.table[row + Field.Flags] = 0;
+    }
+    sent.elicitingCount = sent.probes = this.backoff = 0;
+    sent.lossTime = Infinity;
+    sent.trim();
+    this.lastEvent = now;
+  }
+
+  /** Starts afresh on a new path (RFC 9000 section 9.4). */
+  restart(settings: Settings, now: number): void {
+    this.forget(this.application, now);
+    this.lossRun.clear();
+    this.flight = new Flight(settings, this.random);
+    this.packetThreshold = PACKET_THRESHOLD;
+    this.timeThreshold = TIME_THRESHOLD;
+  }
+
+  private checkSent(sent: SentPackets, { largest, ranges, count }: AckFrame): void {
+    let neverSent = largest >= sent.next;
+    for (const skipped of sent.skipped) {
+      for (let index = 0; index < count && skipped <= ranges[2 * index + 1]; index++) {
+        neverSent ||= skipped >= ranges[2 * index];
+      }
+    }
+    if (neverSent)
+      throw fault(TransportCode.ProtocolViolation, "the peer acknowledged a packet that was never sent");
+  }
+
+  private backedOff(timeout: number): number {
+    return Math.min(timeout * (1 << this.backoff), Math.max(timeout, MAX_BACKOFF));
+  }
+
+  private probeTime(sent: SentPackets): number {
+    if (sent.elicitingCount === 0) return Infinity;
+    const timeout = sent === this.application ? this.probeTimeout : this.flight.rtt.timeout;
+    return sent.lastElicitingTime + this.backedOff(timeout);
+  }
+
+  /** Returns the bytes that it declares lost. */
+  private detectLoss(sent: SentPackets, now: number): number {
+    const { flight, mtu } = this;
+    const { rtt } = flight;
+    const table = sent.table;
+    const patience = Math.max(this.timeThreshold * Math.max(rtt.latest, rtt.smoothed), GRANULARITY);
+    let lostBytes = 0;
+    let unbrokenSince = Infinity;
+    let persistent = false;
+    sent.trim();
+    sent.lossTime = Infinity;
+    for (let number = sent.oldest; number < sent.largestAcked; number++) {
+      const row = sent.row(number);
+      const flags = table[row + Field.Flags] | 0;
+      if (flags === 0 && table[row + Field.Size] > 0) unbrokenSince = Infinity;
+      if ((flags & Flag.Eliciting) === 0) continue;
+      const time = table[row + Field.Time];
+      if (time + patience > now && number + this.packetThreshold > sent.largestAcked) {
+        sent.lossTime = time + patience;
+        break;
+      }
+      const size = table[row + Field.Size];
+      table[row + Field.Flags] = 0;
+      sent.elicitingCount--;
+      sent.settleFrames(row, false);
+      this.onPacketLost?.(sent, number);
+      if (flags & Flag.MtuProbe) {
+        flight.bytes -= size;
+        mtu.onProbeSettled(size, false);
+        continue;
+      }
+      this.stats.packetsLost++;
+      lostBytes += size;
+      if (flags & Flag.EcnMarked) this.ecn.onLost();
+      if (size > BASE_DATAGRAM) mtu.onLargeLost(time, now);
+      if (sent === this.application) this.noteLoss(number, time, now);
+      flight.onLost(table, row, flags, now);
+      if (time >= rtt.measuredAt) unbrokenSince = Math.min(unbrokenSince, time);
+      persistent ||= time - unbrokenSince > PERSISTENT_CONGESTION * this.probeTimeout;
+    }
+    if (persistent) flight.controller.onPersistentCongestion(now);
+    flight.setDatagramSize(mtu.size);
+    sent.trim();
+    return lostBytes;
+  }
+
+  private noteLoss(number: number, sentTime: number, now: number): void {
+    if (sentTime > this.lossRunStart) {
+      this.lossRun.clear();
+      this.lossRunStart = now;
+      this.lossRunWhole = true;
+    }
+    if (this.lossRun.count < MAX_LOSS_RANGES) this.lossRun.add(number, number + 1);
+    else this.lossRunWhole = false;
+  }
+
+  /** Packets that were declared lost may have been only late. Then we wait longer next time. */
+  private takeBack(first: number, last: number, largest: number): void {
+    const run = this.lossRun;
+    const index = run.find(first);
+    if (index === run.count || run.start(index) > last) return;
+    const distance = largest - Math.max(first, run.start(index));
+    this.stats.packetsLost -= run.remove(first, last + 1);
+    this.packetThreshold = Math.min(Math.max(this.packetThreshold, distance + 1), MAX_PACKET_THRESHOLD);
+    if (run.count > 0 || !this.lossRunWhole) return;
+    this.timeThreshold = Math.min(this.timeThreshold + 1 / 8, MAX_TIME_THRESHOLD);
+    this.flight.controller.onSpuriousLoss();
+  }
+}

@@ -1,0 +1,137 @@
+// The receiving part of a stream (RFC 9000 section 3.2).
+import { fault, TransportCode } from "../errors.js";
+import { Ranges } from "../ranges.js";
+import type { Flow } from "./flow.js";
+import { Pages } from "./pages.js";
+import { ReceiveWindow } from "./window.js";
+
+/** A stream may have one gap for this many bytes of its window, and MIN_GAPS however small that is. */
+const BYTES_PER_GAP = 1024;
+const MIN_GAPS = 64;
+
+export class ReceivePart {
+  readonly pages: Pages;
+  readonly window: ReceiveWindow;
+  consumed = 0;
+  /** Every byte before this has arrived. */
+  contiguous = 0;
+  finalSize = -1;
+  /** The code of the peer's RESET_STREAM, or -1. */
+  resetCode = -1;
+  /** The code of our STOP_SENDING, or -1. */
+  stopCode = -1;
+  private highest = 0;
+  /** How far the connection has been told that this stream's bytes are gone. */
+  private credited = 0;
+  private ahead: Ranges | undefined;
+
+  constructor(
+    private readonly flow: Flow,
+    window: number,
+  ) {
+    this.pages = new Pages(flow.receivePages);
+    this.window = new ReceiveWindow(window);
+  }
+
+  get readable(): number {
+    return this.contiguous - this.consumed;
+  }
+
+  get isComplete(): boolean {
+    return this.contiguous === this.finalSize && this.resetCode < 0;
+  }
+
+  /** Whether the peer may yet send bytes that we want. */
+  get wantsCredit(): boolean {
+    return this.finalSize < 0 && this.stopCode < 0;
+  }
+
+  get isDone(): boolean {
+    if (this.stopCode >= 0) return this.finalSize >= 0;
+    return this.readable === 0 && (this.resetCode >= 0 || this.contiguous === this.finalSize);
+  }
+
+  /** False if there is no memory for the bytes, so that their packet must count as lost. */
+  onData(
+    offset: number,
+    bytes: Uint8Array,
+    shift: number,
+    at: number,
+    length: number,
+    fin: boolean,
+  ): boolean {
+    const end = offset + length;
+    const wanted = length > 0 && end > this.contiguous && this.stopCode < 0 && this.resetCode < 0;
+    const inOrder = offset <= this.contiguous;
+    this.checkSize(end, fin);
+    if (wanted && !this.flow.hasRoomFor(length, inOrder)) return false;
+    this.noteSize(end, fin);
+    if (!wanted) return true;
+
+    if (inOrder) {
+      const known = (this.contiguous - offset) | 0;
+      this.pages.store(this.contiguous, bytes, shift, at + known, length - known);
+      this.contiguous = this.ahead === undefined ? end : this.ahead.absorb(end);
+      return true;
+    }
+    this.ahead ??= new Ranges();
+    this.ahead.add(offset, end);
+    if (this.ahead.count > Math.max(MIN_GAPS, this.window.size / BYTES_PER_GAP)) {
+      throw fault(TransportCode.ProtocolViolation, "the peer left too many gaps in a stream");
+    }
+    this.pages.store(offset, bytes, shift, at, length);
+    return true;
+  }
+
+  /** False if the reset changes nothing, because every byte has arrived or it is a repeat. */
+  onReset(code: number, finalSize: number): boolean {
+    const news = this.resetCode < 0 && !this.isComplete;
+    this.checkSize(finalSize, true);
+    this.noteSize(finalSize, true);
+    if (!news) return false;
+    this.cut(code);
+    return true;
+  }
+
+  /** No more will arrive. What has arrived in order can still be read. */
+  cut(code = Math.max(0, this.resetCode)): void {
+    this.resetCode = code;
+    this.ahead = undefined;
+    this.consume(0);
+  }
+
+  consume(length: number): void {
+    this.consumed += length;
+    const over = this.stopCode >= 0 || this.resetCode >= 0;
+    const empty = this.consumed === (over ? this.contiguous : this.highest);
+    if (empty) this.pages.clear(this.consumed);
+    else this.pages.release(this.consumed);
+    const gone = empty ? this.highest : this.consumed;
+    this.flow.consumed += gone - this.credited;
+    this.credited = gone;
+  }
+
+  /** Drops what is unread, and all that follows. */
+  stop(code: number): void {
+    this.stopCode = code;
+    this.ahead = undefined;
+    this.consume(this.readable);
+  }
+
+  private checkSize(end: number, final: boolean): void {
+    const known = this.finalSize;
+    if (known >= 0 ? end > known || (final && end !== known) : final && end < this.highest) {
+      throw fault(TransportCode.FinalSize, "the peer changed the final size of a stream");
+    }
+    if (end > this.window.limit)
+      throw fault(TransportCode.FlowControl, "the peer sent more than a stream's credit");
+  }
+
+  private noteSize(end: number, final: boolean): void {
+    if (final) this.finalSize = end;
+    if (end <= this.highest) return;
+    this.flow.onReceived(end - this.highest);
+    this.highest = end;
+    if (this.stopCode >= 0) this.consume(0);
+  }
+}
