@@ -4,6 +4,7 @@ import { loadIdentity, loadSecret } from "../../server/home/identity.js";
 import { defaultSocket, findHome, serverLog } from "../../server/home/paths.js";
 import { readCertificates } from "../../server/home/pem.js";
 import { gatherSettings, SECTIONS, serverSettings } from "../../server/home/settings.js";
+import { checkRunSettings } from "../check-rules.js";
 import { columns } from "../columns.js";
 import { defineCommand, type Group } from "../command.js";
 
@@ -24,6 +25,7 @@ const check = defineCommand({
     if (settings.cert || settings.key || settings.signer !== "key") await loadIdentity(home, settings);
     if (settings.secret) loadSecret(home, settings.secret);
     for (const file of settings.ca) readCertificates(file);
+    await checkRunSettings(operands[0]);
     const given = {
       server: await gatherSettings("server", chosen),
       run: await gatherSettings("run", chosen),

@@ -10,6 +10,7 @@ import { readCertificates } from "../../server/home/pem.js";
 import { type ServerSettings, serverSettings } from "../../server/home/settings.js";
 import { readTrust } from "../../server/home/trust-file.js";
 import { printable } from "../../src/text.js";
+import { checkRunSettings } from "../check-rules.js";
 import { type Checks, type Finding, fail, ok, warn } from "./finding.js";
 
 const DAY = 86_400_000;
@@ -93,6 +94,7 @@ export async function homeChecks(given: Given): Promise<Checks> {
   let settings: ServerSettings | undefined;
   const configuration = await orMend("correct it; `quicify config check` tries it again", async () => {
     settings = await serverSettings(given);
+    await checkRunSettings(settings.config);
     const file = settings.config ?? findHome().config;
     return [ok(fs.existsSync(file) ? printable(file) : "the defaults")];
   });

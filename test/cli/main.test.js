@@ -70,6 +70,13 @@ test("config check prints the result, or the place of an error", async (t) => {
   assert.match(stderr, /config.toml:3: initial-window: expected a whole number from 2/);
 });
 
+test("config check finds a bad rule, which only the hook can parse", async (t) => {
+  const here = host(t);
+  fs.writeFileSync(path.join(here.home, "config.toml"), '[run]\nonly = [\n"22",\n"db:5432",\n]');
+  const { stderr } = await here.quicify(["config", "check"], { check: false });
+  assert.match(stderr, /config.toml:4: only db:5432: expected/);
+});
+
 test("completion offers commands, flags, choices and programs", async () => {
   assert.deepEqual(await complete(["tr"]), ["trust"]);
   assert.deepEqual(await complete(["trust", ""]), ["add", "list", "remove"]);
