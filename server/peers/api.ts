@@ -138,6 +138,8 @@ export interface Listening {
   readonly address: Address;
   /** Takes no more connections. Those that were accepted live on, and keep the UDP port. */
   close(): void;
+  /** Has the whole port send Retry for as long as this listener lives. */
+  demandRetry(): void;
 }
 
 /** `listen` and `route` throw an Error whose `code` is an errno name, such as EADDRINUSE. */

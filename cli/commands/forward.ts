@@ -1,0 +1,73 @@
+import type { Given } from "../../server/home/flags.js";
+import { hostAndPort } from "../../server/home/kinds.js";
+import { SERVER_FLAGS } from "../../server/home/settings.js";
+import { defineCommand, type Group } from "../command.js";
+import { DIAL_FLAGS } from "../peer-flags.js";
+
+const { socket: _socket, allowUser: _allowUser, ...SERVICE_FLAGS } = SERVER_FLAGS;
+const { alpn, serverName } = DIAL_FLAGS;
+
+const load = async () => ({
+  ...(await import("../../server/forward/index.js")),
+  ...(await import("../../server/service.js")),
+});
+
+/** The file's metrics port is the server's, which may be running beside us. */
+const withOwnMetrics = (given: Given): Given => ({ metrics: [], ...given });
+
+const toQuic = defineCommand({
+  summary: "Carry the connections of a local TCP port to a QUIC peer",
+  description: "A port alone listens on 127.0.0.1. Whoever reaches it connects with this host's identity.",
+  operands: "[HOST:]PORT PEER:PORT",
+  flags: { ...SERVICE_FLAGS, alpn, serverName },
+  examples: [["quicify forward to-quic 5433 db.example:5432", "Reach a hooked database at localhost:5433"]],
+  async run({ flags, operands: [from = "", to = ""], given }) {
+    const [where, target] = [hostAndPort("127.0.0.1").parse(from), hostAndPort().parse(to)];
+    const { runService, forwardToQuic } = await load();
+    const options = { alpn: flags.alpn, serverName: flags.serverName };
+    await runService(withOwnMetrics(given), (hub) => forwardToQuic(hub, where, target, options));
+  },
+});
+
+const fromQuic = defineCommand({
+  summary: "Carry the connections of a QUIC port to a TCP service",
+  description:
+    "A first port alone listens on every address; a second alone is on 127.0.0.1. The service sees every client as coming from this host.",
+  operands: "[HOST:]PORT [SERVICE:]PORT",
+  flags: { ...SERVICE_FLAGS, alpn },
+  examples: [["quicify forward from-quic 2222 22", "Let trusted peers reach the running sshd over QUIC"]],
+  async run({ flags, operands: [from = "", to = ""], given }) {
+    const { existsSync } = await import("node:fs");
+    const everywhere = existsSync("/proc/net/if_inet6") ? "::" : "0.0.0.0";
+    const [where, target] = [hostAndPort(everywhere).parse(from), hostAndPort("127.0.0.1").parse(to)];
+    const { runService, forwardFromQuic } = await load();
+    await runService(withOwnMetrics(given), (hub) => forwardFromQuic(hub, where, target, flags.alpn));
+  },
+});
+
+const stdio = defineCommand({
+  summary: "Join standard input and output to a QUIC peer",
+  operands: "PEER:PORT",
+  flags: DIAL_FLAGS,
+  examples: [["ssh -o ProxyCommand='quicify forward stdio %h:2222' host.example", "Run SSH over QUIC"]],
+  async run({ flags, operands: [to = ""], given }) {
+    // SSH's %h gives an IPv6 address without brackets.
+    const target = hostAndPort().parse(to.replace(/^([^[]*:.*):(\d+)$/, "[$1]:$2"));
+    const { quietHub, exitWith, forwardStdio } = await load();
+    const hub = await quietHub(given);
+    // SSH ends its proxy with SIGHUP, and the peer should hear of that at once.
+    for (const signal of ["SIGHUP", "SIGINT", "SIGTERM"]) process.on(signal, () => exitWith(hub, 1));
+    try {
+      await forwardStdio(hub, target, { alpn: flags.alpn, serverName: flags.serverName });
+    } catch (error) {
+      console.error(`quicify: ${(error as Error).message}`);
+      await exitWith(hub, 1);
+    }
+    await exitWith(hub, 0);
+  },
+});
+
+export default {
+  summary: "Bridge a TCP port, or standard input and output, without the hook",
+  commands: { "to-quic": toQuic, "from-quic": fromQuic, stdio },
+} satisfies Group;

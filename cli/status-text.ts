@@ -1,0 +1,81 @@
+// A server's status as tables for a terminal.
+import type { ConnectionStatus, Program, Status } from "../server/status.js";
+import { printable } from "../src/text.js";
+import { columns } from "./columns.js";
+
+/** More rows than this in a table are left to --json. */
+const MAX_ROWS = 50;
+/** Longer than a keep-alive takes to be answered. */
+const SILENCE = 10_000;
+
+function size(bytes: number): string {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
+  return power === 0 ? `${bytes} B` : `${(bytes / 1024 ** power).toFixed(1)} ${"KMGT"[power - 1]}iB`;
+}
+
+function programOf({ pid, program }: Program): string {
+  return pid === null ? "-" : `${printable(program ?? "ended")} (${pid})`;
+}
+
+function table(title: string, heading: string[], rows: string[][]): string[] {
+  if (rows.length === 0) return [];
+  const rest = rows.length > MAX_ROWS ? `\nand ${rows.length - MAX_ROWS} more, which --json lists` : "";
+  const body = columns([heading, ...rows.slice(0, MAX_ROWS)]) + rest;
+  return [`${title}\n${body.replace(/^/gm, "  ")}`];
+}
+
+function connectionRow(one: ConnectionStatus): string[] {
+  const shortId = one.id && (one.id.length > 20 ? `${one.id.slice(0, 16)}…` : one.id);
+  const silent = one.silentMs > SILENCE ? `silent for ${Math.round(one.silentMs / 1000)} s` : one.state;
+  return [
+    printable(one.name ?? shortId ?? "-"),
+    `${one.direction === "out" ? "to" : "from"} ${one.remote}`,
+    silent,
+    `${one.rttMs.toFixed(1)} ms`,
+    `${((100 * one.packetsLost) / Math.max(1, one.packetsSent)).toFixed(1)}%`,
+    size(one.window),
+    size(one.bytesSent),
+    size(one.bytesReceived),
+    String(one.sockets.length),
+  ];
+}
+
+export function statusText(status: Status): string {
+  const { listeners, connections, fallbacks, failures } = status;
+  const failureLines = failures.map(({ time, remote, direction, cause, mend, count, fellBack }) => {
+    const notes = `${count > 1 ? `, ${count} times` : ""}${fellBack ? ", fell back to TCP" : ""}`;
+    return `  ${time.slice(0, 19)}Z ${direction === "out" ? "to" : "from"} ${remote}${notes}\n    ${cause}\n    ${mend}`;
+  });
+  const sections = [
+    ...table(
+      "Listeners",
+      ["ADDRESS", "ALPN", "PROGRAM"],
+      listeners.map((one) => [one.address, printable(one.alpns.join(",")) || "-", programOf(one)]),
+    ),
+    ...table(
+      "Peers",
+      ["PEER", "ADDRESS", "STATE", "RTT", "LOSS", "WINDOW", "SENT", "RECEIVED", "SOCKETS"],
+      connections.map(connectionRow),
+    ),
+    ...table(
+      "Sockets",
+      ["LOCAL", "REMOTE", "SENT", "RECEIVED", "HELD", "PROGRAM"],
+      connections
+        .flatMap((connection) => connection.sockets)
+        .map((one) => [
+          one.local,
+          one.remote,
+          ...[one.bytesSent, one.bytesReceived, one.bytesHeld].map(size),
+          programOf(one),
+        ]),
+    ),
+    ...table(
+      "Fallbacks to TCP",
+      ["LOCAL", "REMOTE", "PROGRAM"],
+      fallbacks.map((one) => [one.local, one.remote, programOf(one)]),
+    ),
+    ...(failures.length > 0 ? [["Recent failures", ...failureLines].join("\n")] : []),
+  ];
+  const heading = `Server ${status.pid}, up for ${status.uptimeSeconds} s, as ${status.id}`;
+  return [heading, ...(sections.length > 0 ? sections : ["No listener and no connection."])].join("\n\n");
+}

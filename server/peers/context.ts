@@ -1,0 +1,42 @@
+// What the parts of the QUIC side share. A reload replaces the settings and the security, so keep neither.
+import type { CryptoEngine } from "../../src/crypto/engine.js";
+import type { Connection } from "../../src/quic/api.js";
+import type { Settings } from "../../src/quic/settings.js";
+import type { ServerSettings } from "../home/settings.js";
+import type { Log } from "../log.js";
+import type { StreamChannel } from "./channel.js";
+import type { FailureLog } from "./failures.js";
+import type { Credential, Security } from "./security.js";
+import type { Sessions } from "./sessions.js";
+import type { CloseCode } from "./wire.js";
+
+/** A link, as those who watch over all of them see it. */
+export interface KnownLink {
+  readonly connection: Connection;
+  readonly channels: ReadonlyMap<number, StreamChannel>;
+  readonly credential: Credential | undefined;
+  readonly account: string;
+  readonly born: number;
+  trusted(): boolean;
+  retire(): void;
+  /** Takes no new socket, whatever the peer does. */
+  seal(): void;
+  age(time: number): void;
+  close(code?: CloseCode, reason?: string): void;
+}
+
+export interface Context {
+  readonly settings: ServerSettings;
+  readonly transport: Settings;
+  readonly security: Security;
+  readonly crypto: CryptoEngine;
+  readonly sessions: Sessions;
+  readonly failures: FailureLog;
+  readonly log: Log;
+  readonly links: {
+    readonly sockets: { dialled: number; accepted: number };
+    add(link: KnownLink): void;
+    opened(link: KnownLink): void;
+    closed(link: KnownLink): void;
+  };
+}

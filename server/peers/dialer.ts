@@ -1,0 +1,167 @@
+// From a program's `connect` to a channel or a named failure, over a pool of connections.
+import { now } from "../../src/net/index.js";
+import { reactor } from "../../src/net/reactor.js";
+import { type Address, formatAddress } from "../../src/quic/address.js";
+import type { QuicError } from "../../src/quic/errors.js";
+import { type Dial, type DialHandler, type DialRequest, StreamCode } from "./api.js";
+import type { StreamChannel } from "./channel.js";
+import type { Context } from "./context.js";
+import { type Diagnosis, diagnoseClose, diagnoseRefusal, diagnoseSocket, noAnswer } from "./failures.js";
+import { FallbackPolicy } from "./fallback.js";
+import { isWildcard } from "./hosts.js";
+import { type Applicant, OutboundLink, type Pool } from "./outbound.js";
+
+/** How often a dial looks at its peer's silence. A dial that may fall back gives up at the first look. */
+const PATIENCE = 3000;
+/** How long a dial waits in a full backlog: the time that Linux goes on sending SYNs. */
+const BACKLOG_PATIENCE = 127_000;
+const MAX_RESTARTS = 3;
+
+export class Dialer implements Pool {
+  readonly fallback: FallbackPolicy;
+  private readonly pool = new Map<string, OutboundLink>();
+
+  constructor(readonly context: Context) {
+    this.fallback = new FallbackPolicy(context);
+  }
+
+  dial(request: DialRequest, handler: DialHandler): Dial {
+    const attempt = new Attempt(this, request, handler);
+    const known = request.fallback ? this.fallback.shortcut(request.remote) : undefined;
+    if (known) reactor.defer(() => attempt.fail(known));
+    else attempt.start();
+    return attempt;
+  }
+
+  /** The link that `applicant` now waits on, and whether it was dialled for that. */
+  enter(applicant: Applicant): [link: OutboundLink, fresh: boolean] {
+    const { local, remote, serverName = "", alpn } = applicant.request;
+    const key = `${isWildcard(local.host) ? "" : local.host} ${remote.host} ${remote.port} ${serverName}`;
+    const pooled = alpn === undefined ? this.pool.get(key) : undefined;
+    if (pooled?.usable && pooled.enter(applicant)) return [pooled, false];
+    const link = new OutboundLink(this.context, this, key, applicant.request);
+    if (alpn === undefined) this.pool.set(key, link);
+    link.enter(applicant);
+    return [link, true];
+  }
+
+  confirmed(remote: Address): void {
+    this.fallback.succeeded(remote);
+  }
+
+  forget(link: OutboundLink): void {
+    if (this.pool.get(link.key) === link) this.pool.delete(link.key);
+  }
+}
+
+class Attempt implements Dial, Applicant {
+  private readonly started = now();
+  private readonly timer: NodeJS.Timeout;
+  private link: OutboundLink | undefined;
+  private channel: StreamChannel | undefined;
+  /** The link is older than this attempt, so its end may say nothing about the peer as it is now. */
+  private inherited = false;
+  private restarts = 0;
+  private over = false;
+
+  constructor(
+    private readonly dialer: Dialer,
+    readonly request: DialRequest,
+    private readonly handler: DialHandler,
+  ) {
+    const patience = Math.min(PATIENCE, dialer.context.transport.handshakeTimeout);
+    this.timer = setInterval(() => this.checkSilence(), patience);
+  }
+
+  start(): void {
+    if (this.over) return;
+    try {
+      const [link, fresh] = this.dialer.enter(this);
+      this.link = link;
+      this.inherited = !fresh;
+    } catch (error) {
+      reactor.defer(() => this.fail(diagnoseSocket(error, this.request.remote)));
+    }
+  }
+
+  cancel(): void {
+    if (this.finish()) this.withdraw();
+  }
+
+  opened(channel: StreamChannel): void {
+    this.channel = channel;
+    if (!this.request.fastOpen) return;
+    reactor.defer(() => {
+      if (this.link?.known) channel.deliver();
+    });
+  }
+
+  accepted(channel: StreamChannel): void {
+    this.finish();
+    this.dialer.context.links.sockets.dialled++;
+    this.handler.onConnected(channel);
+  }
+
+  refused(code: number): void {
+    if (code === StreamCode.Elsewhere && this.restart()) return;
+    this.fail(diagnoseRefusal(code, this.request.remote));
+  }
+
+  lost(error: QuicError | undefined): void {
+    const { remote } = this.request;
+    const stale =
+      this.inherited && error?.kind !== "local" && (this.link?.confirmed || error?.kind === "timeout");
+    if (stale && this.restart()) return;
+    const ownId = this.dialer.context.security.identity.id;
+    this.fail(error ? diagnoseClose(error, remote, ownId) : diagnoseRefusal(StreamCode.Malformed, remote));
+  }
+
+  fail(found: Diagnosis): void {
+    if (!this.finish()) return;
+    this.withdraw();
+    const { remote, fallback = false } = this.request;
+    const useTcp = this.dialer.fallback.failed(remote, found) && fallback;
+    this.dialer.context.failures.record("out", formatAddress(remote), found, useTcp);
+    this.handler.onFailed({ ...found, useTcp });
+  }
+
+  private finish(): boolean {
+    if (this.over) return false;
+    this.over = true;
+    clearInterval(this.timer);
+    return true;
+  }
+
+  private withdraw(): void {
+    if (this.channel) {
+      this.channel.waiter = undefined;
+      this.channel.abort();
+    }
+    this.link?.leave(this);
+    this.link = this.channel = undefined;
+  }
+
+  /** Tries again on a new connection, as TCP would send its SYN again. */
+  private restart(): boolean {
+    if (this.restarts++ >= MAX_RESTARTS) return false;
+    this.link?.retire();
+    this.withdraw();
+    reactor.defer(() => this.start());
+    return true;
+  }
+
+  private checkSilence(): void {
+    const { link, request, dialer } = this;
+    if (!link) return;
+    const waited = now() - this.started;
+    const { packetsReceived, lastReceived } = link.connection.stats();
+    const heard = packetsReceived > 0 && lastReceived >= this.started;
+    const limit = heard ? BACKLOG_PATIENCE : dialer.context.transport.handshakeTimeout;
+    if (waited >= limit || (!heard && request.fallback && dialer.fallback.permits(request.remote))) {
+      this.fail(noAnswer(request.remote));
+    } else if (!heard && link.confirmed && waited > 1.5 * PATIENCE) {
+      // A NAT or a balancer may have forgotten the pooled connection, and a new one would get through.
+      this.restart();
+    }
+  }
+}

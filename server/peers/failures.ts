@@ -1,0 +1,168 @@
+// Why a connection could not be made, in words for the user, and the record that `status` shows.
+import { constants } from "node:os";
+import { type Address, formatAddress } from "../../src/quic/address.js";
+import { type QuicError, TransportCode } from "../../src/quic/errors.js";
+import { messageOf, printable } from "../../src/text.js";
+import { Alert, alertName, isAuthenticationAlert } from "../../src/tls/index.js";
+import { codeOf } from "../home/errors.js";
+import type { Log } from "../log.js";
+import { type FailureKind, StreamCode } from "./api.js";
+import { Memo } from "./memo.js";
+import { Distrust } from "./security.js";
+import { CloseCode } from "./wire.js";
+
+const { errno } = constants;
+
+export interface Diagnosis {
+  readonly kind: FailureKind;
+  readonly errno: number;
+  readonly cause: string;
+  readonly mend: string;
+}
+
+const ERRNO: Readonly<Record<FailureKind, number>> = {
+  "port-closed": errno.ECONNREFUSED,
+  "no-listener": errno.ECONNREFUSED,
+  "no-route": errno.ENETUNREACH,
+  "no-answer": errno.ETIMEDOUT,
+  "we-distrust": errno.EACCES,
+  "they-distrust": errno.EACCES,
+  incompatible: errno.ECONNREFUSED,
+  lost: errno.ECONNRESET,
+  local: errno.ENETDOWN,
+};
+
+const START_LISTENER = "start the program on that host with `quicify run`";
+const SEE_THEIR_LOG = "see `quicify status` on that host";
+
+export function diagnosis(kind: FailureKind, cause: string, mend: string): Diagnosis {
+  return { kind, errno: ERRNO[kind], cause, mend };
+}
+
+export function noAnswer(remote: Address): Diagnosis {
+  const mend = `check that the host is up, and that firewalls on the way pass UDP port ${remote.port}`;
+  return diagnosis("no-answer", `no answer from ${formatAddress(remote)}`, mend);
+}
+
+function noListener(remote: Address): Diagnosis {
+  return diagnosis(
+    "no-listener",
+    `no program accepts connections on ${formatAddress(remote)}`,
+    START_LISTENER,
+  );
+}
+
+function noRoute(remote: Address): Diagnosis {
+  return diagnosis("no-route", `no route to ${remote.host}`, `see \`ip route get ${remote.host}\``);
+}
+
+/** For an error of the UDP socket that a dial needs. */
+export function diagnoseSocket(error: unknown, remote: Address): Diagnosis {
+  const code = codeOf(error) ?? "";
+  const found = /^E(NET|HOST)UNREACH$/.test(code)
+    ? noRoute(remote)
+    : diagnosis("local", printable(messageOf(error)), "`quicify doctor` checks this host");
+  return { ...found, errno: errno[code as keyof typeof errno] ?? found.errno };
+}
+
+/** For the code with which a listener reset a stream in place of answering. */
+export function diagnoseRefusal(code: number, remote: Address): Diagnosis {
+  if (code === StreamCode.Refused || code === StreamCode.Elsewhere) return noListener(remote);
+  const cause = `${formatAddress(remote)} speaks another version of the bridge's protocol`;
+  return diagnosis("incompatible", cause, "run the same version of quicify on both hosts");
+}
+
+/** Our own reason for turning a peer down, if that is what ended the connection. */
+export function ourDistrust(error: QuicError): Diagnosis | undefined {
+  if (error.kind !== "fault" || error.alert === undefined) return undefined;
+  if (error.cause instanceof Distrust) return diagnosis("we-distrust", error.cause.message, error.cause.mend);
+  if (!isAuthenticationAlert(error.alert)) return undefined;
+  const mend =
+    error.alert === Alert.CertificateRequired
+      ? "give that peer a certificate, or open the port to all with --allow-anyone"
+      : "check that peer's certificate or key, and both clocks";
+  return diagnosis("we-distrust", error.message, mend);
+}
+
+/** For the end of a connection that a dial waited on. */
+export function diagnoseClose(error: QuicError, remote: Address, ownId: string): Diagnosis {
+  const where = formatAddress(remote);
+  const { kind, alert, application, code } = error;
+  if (kind === "timeout") return noAnswer(remote);
+  if (kind === "unreachable") return noRoute(remote);
+  if (kind === "refused") return diagnosis("port-closed", `nothing has UDP port ${where}`, START_LISTENER);
+  const ours = ourDistrust(error);
+  if (ours) return ours;
+  const ended = (closeCode: CloseCode): boolean => application && code === closeCode;
+  if (kind === "local" && ended(CloseCode.Distrusted)) {
+    return diagnosis("we-distrust", `${where} is no longer trusted`, "see `quicify trust list`");
+  }
+  if (kind === "local") return diagnosis("local", "the server is shutting down", "start it again");
+  if (ended(CloseCode.Distrusted) || (alert !== undefined && isAuthenticationAlert(alert))) {
+    const detail = alert === undefined ? "" : ` (${alertName(alert)})`;
+    const mend = `run on that host: quicify trust add ${ownId}`;
+    return diagnosis("they-distrust", `${where} does not trust this host's key on that port${detail}`, mend);
+  }
+  if (kind === "version" || alert !== undefined) {
+    const cause = `${where} speaks QUIC, but not our protocol: ${error.message}`;
+    return diagnosis("incompatible", cause, "give both sides the same --alpn, or neither any");
+  }
+  // A close during the handshake hides its application code (RFC 9000 section 10.2.3).
+  const declined = application
+    ? code === CloseCode.Refused || code === CloseCode.Done
+    : code === TransportCode.ConnectionRefused || code === TransportCode.Application;
+  if (kind === "peer" && declined) return noListener(remote);
+  return diagnosis("lost", `the connection to ${where} broke: ${error.message}`, SEE_THEIR_LOG);
+}
+
+export interface FailureRecord {
+  readonly direction: "out" | "in";
+  readonly remote: string;
+  readonly kind: FailureKind;
+  readonly cause: string;
+  readonly mend: string;
+  /** The program went on over TCP. */
+  readonly fellBack: boolean;
+  readonly count: number;
+  /** The latest, in ISO 8601. */
+  readonly time: string;
+}
+
+const MAX_RECORDS = 32;
+const RECORD_LIFE = 24 * 3_600_000;
+/** A program that retries in a loop is logged this often. */
+const REPEAT_INTERVAL = 10_000;
+
+export class FailureLog {
+  /** Since the start, by "DIRECTION KIND". */
+  readonly totals = new Map<string, number>();
+  fallbacks = 0;
+  private readonly records = new Memo<FailureRecord>(MAX_RECORDS);
+  private readonly logged = new Memo<true>(MAX_RECORDS);
+
+  constructor(private readonly log: Log) {}
+
+  record(direction: "out" | "in", remote: string, { kind, cause, mend }: Diagnosis, fellBack = false): void {
+    const total = `${direction} ${kind}`;
+    this.totals.set(total, (this.totals.get(total) ?? 0) + 1);
+    if (fellBack) this.fallbacks++;
+    const key = `${total} ${remote} ${fellBack} ${cause}`;
+    const count = (this.records.get(key)?.count ?? 0) + 1;
+    const time = new Date().toISOString();
+    const record = { direction, remote, kind, cause, mend, fellBack, count, time };
+    this.records.set(key, record, Date.now() + RECORD_LIFE);
+    if (this.logged.get(key)) return;
+    this.logged.set(key, true, Date.now() + REPEAT_INTERVAL);
+    const message =
+      direction === "in" ? "refused a peer" : fellBack ? "falling back to TCP" : "cannot connect";
+    this.log.warn(message, { remote, kind, cause, mend, count: count > 1 ? count : undefined });
+  }
+
+  /** The latest first. */
+  recent(): FailureRecord[] {
+    return this.records
+      .list()
+      .map(([, record]) => record)
+      .reverse();
+  }
+}

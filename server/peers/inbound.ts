@@ -1,0 +1,196 @@
+// A connection that a peer dialled: from each of its streams to a listener's `Incoming`.
+import { reactor } from "../../src/net/reactor.js";
+import type { Address } from "../../src/quic/address.js";
+import type { Connection, Stream } from "../../src/quic/api.js";
+import type { QuicError } from "../../src/quic/errors.js";
+import { type Channel, type ChannelHandler, type Incoming, type Owner, StreamCode } from "./api.js";
+import { refuseStream, type StreamChannel } from "./channel.js";
+import type { Context } from "./context.js";
+import { ourDistrust } from "./failures.js";
+import { Link } from "./link.js";
+import { ACCEPT, CloseCode, decodeHeader, HEADER_LENGTH } from "./wire.js";
+
+export interface Acceptor {
+  readonly owner: Owner | undefined;
+  onIncoming(incoming: Incoming): void;
+}
+
+/** What a link needs of its UDP port. */
+export interface Door {
+  /** The listener whose turn it is. */
+  acceptorFor(local: Address, alpn: string): Acceptor | undefined;
+  /** The link has ended, or has no socket left. */
+  slackened(link: InboundLink): void;
+}
+
+const header = new Uint8Array(HEADER_LENGTH);
+
+export class InboundLink extends Link {
+  private sealed = false;
+  /** Streams of 0-RTT from an address that the peer has not yet proved to be its own. */
+  private readonly early = new Set<Stream>();
+  private readonly headerReader = {
+    onReadable: (stream: Stream) => this.readHeader(stream),
+    onReset: (stream: Stream) => refuseStream(stream, StreamCode.Abort),
+    onClose: (stream: Stream) => stream.stopSending(StreamCode.Abort),
+  };
+  private readonly earlyHolder = { onReset: this.dropEarly.bind(this), onClose: this.dropEarly.bind(this) };
+
+  constructor(
+    context: Context,
+    private readonly door: Door,
+    readonly connection: Connection,
+    private readonly alpn: string,
+    plain: boolean,
+  ) {
+    super(context, plain);
+    connection.handler = this;
+    context.links.add(this);
+  }
+
+  trusted(): boolean {
+    const { credential } = this;
+    return !credential || this.context.security.admitsClient(credential, this.connection.route.local.port);
+  }
+
+  override seal(): void {
+    this.sealed = true;
+    super.seal();
+  }
+
+  onEarlyData(connection: Connection): void {
+    this.credential = this.context.security.credentialOf(connection.handshake.summary);
+    this.checkTrust();
+  }
+
+  override onReady(connection: Connection): void {
+    super.onReady(connection);
+    // The trust file may have changed during the handshake, and a ticket may stand for a key that is gone.
+    this.checkTrust();
+    for (const stream of this.early) {
+      this.early.delete(stream);
+      this.onSocketStream(stream);
+      if (!this.plain) this.readHeader(stream);
+    }
+  }
+
+  override onClose(error: QuicError): void {
+    super.onClose(error);
+    const refusal = ourDistrust(error);
+    if (refusal) this.context.failures.record("in", this.connection.route.remote.host, refusal);
+    this.door.slackened(this);
+  }
+
+  protected override onUnused(): void {
+    this.door.slackened(this);
+  }
+
+  protected onSocketStream(stream: Stream): void {
+    if (!this.connection.addressValidated) {
+      stream.handler = this.earlyHolder;
+      this.early.add(stream);
+    } else if (!this.plain) {
+      stream.handler = this.headerReader;
+    } else if (stream.id === 0) {
+      this.offer(stream, this.connection.route.remote.port, false);
+    } else {
+      refuseStream(stream, StreamCode.Unsupported);
+    }
+  }
+
+  private dropEarly(stream: Stream): void {
+    this.early.delete(stream);
+    refuseStream(stream, StreamCode.Abort);
+  }
+
+  private checkTrust(): void {
+    if (this.trusted()) return;
+    this.sealed = true;
+    this.close(CloseCode.Distrusted);
+  }
+
+  private readHeader(stream: Stream): void {
+    if (stream.readable < HEADER_LENGTH && !stream.complete) return;
+    const found = decodeHeader(header.subarray(0, stream.read(header)));
+    if (typeof found === "number") this.turnDown(stream, found);
+    else this.offer(stream, found.port, found.probe);
+  }
+
+  private turnDown(stream: Stream, code: StreamCode): void {
+    stream.handler = {};
+    if (this.plain) this.close(CloseCode.Refused);
+    refuseStream(stream, code);
+  }
+
+  private offer(stream: Stream, port: number, probe: boolean): void {
+    const { local, remote } = this.connection.route;
+    const acceptor = this.door.acceptorFor(local, this.alpn);
+    if (this.sealed || !acceptor) {
+      this.turnDown(stream, this.sealed ? StreamCode.Elsewhere : StreamCode.Refused);
+    } else if (probe) {
+      stream.handler = {};
+      stream.write(ACCEPT);
+      stream.end();
+      stream.stopSending(StreamCode.Abort);
+    } else {
+      const channel = this.add(stream, local, { host: remote.host, port }, acceptor.owner);
+      acceptor.onIncoming(new Arrival(this, channel, this.context.links.sockets));
+    }
+  }
+}
+
+/** Watches over a channel until the listener answers. */
+class Arrival implements Incoming, ChannelHandler {
+  readonly local: Address;
+  readonly remote: Address;
+  private state: "waiting" | "closed" | "gone" = "waiting";
+  private error: QuicError | undefined;
+
+  constructor(
+    private readonly link: InboundLink,
+    private readonly channel: StreamChannel,
+    private readonly totals: { accepted: number },
+  ) {
+    this.local = channel.local;
+    this.remote = channel.remote;
+    channel.handler = this;
+  }
+
+  accept(): Channel | undefined {
+    const { channel, state } = this;
+    if (state === "gone") return undefined;
+    this.state = "gone";
+    channel.handler = {};
+    if (state === "closed") {
+      reactor.defer(() => channel.handler.onClose?.(channel.stream, this.error));
+    } else if (!this.link.plain && channel.stream.write(ACCEPT) === 0) {
+      refuseStream(channel.stream, StreamCode.Elsewhere);
+      return undefined;
+    }
+    this.totals.accepted++;
+    return channel;
+  }
+
+  refuse(): void {
+    if (this.state === "gone") return;
+    this.state = "gone";
+    if (this.link.plain) this.link.close(CloseCode.Refused);
+    refuseStream(this.channel.stream, StreamCode.Refused);
+  }
+
+  onReset(): void {
+    this.state = "gone";
+    this.channel.abort();
+  }
+
+  onStopSending(): void {
+    // A client that has sent everything and closed wants no reply, but its bytes are still due.
+    if (!this.channel.stream.complete) this.onReset();
+  }
+
+  onClose(stream: Stream, error: QuicError | undefined): void {
+    this.error = error;
+    if (this.state === "waiting" && stream.complete) this.state = "closed";
+    else this.onReset();
+  }
+}

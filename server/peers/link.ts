@@ -1,0 +1,147 @@
+// One QUIC connection of the bridge, in either role: its channels, its notices and the end of its life.
+import { now } from "../../src/net/index.js";
+import type { Address } from "../../src/quic/address.js";
+import type { Connection, ConnectionHandler, Stream } from "../../src/quic/api.js";
+import type { QuicError } from "../../src/quic/errors.js";
+import { type Owner, StreamCode } from "./api.js";
+import { type Carrier, StreamChannel } from "./channel.js";
+import type { Context, KnownLink } from "./context.js";
+import type { Credential } from "./security.js";
+import { CloseCode, decodeNotice, encodeNotice, MAX_NOTICE_LENGTH, type Notice } from "./wire.js";
+
+/** A stack may drop what its program has not read when the connection closes, so give it time. */
+const LINGER = 3000;
+/** The client closes first, so that no new socket of its own meets the close on the way. */
+const UNUSED_LIFE = { client: 60_000, server: 120_000 };
+const MAX_WAITING_NOTICES = 65_536;
+
+export abstract class Link implements ConnectionHandler, Carrier, KnownLink {
+  readonly channels = new Map<number, StreamChannel>();
+  readonly born = now();
+  /** Who the peer proved to be. Undefined until then. */
+  credential: Credential | undefined;
+  /** New sockets should take another connection. */
+  retired = false;
+  /** How many channels it has had. */
+  protected carried = 0;
+  private unusedSince = this.born;
+  private readonly notices: [Notice, (() => void) | undefined][] = [];
+
+  abstract readonly connection: Connection;
+  /** Whether today's trust would admit the peer. */
+  abstract trusted(): boolean;
+  protected abstract onSocketStream(stream: Stream): void;
+
+  constructor(
+    protected readonly context: Context,
+    readonly plain: boolean,
+  ) {}
+
+  /** Groups the connections of one peer in one role. Anonymous peers go by their address. */
+  get account(): string {
+    return `${this.connection.role} ${this.credential?.id ?? this.connection.route.remote.host}`;
+  }
+
+  /** A connection in plain mode is there for one socket. */
+  get finished(): boolean {
+    return this.plain && this.carried > 0 && this.channels.size === 0;
+  }
+
+  add(stream: Stream, local: Address, remote: Address, owner: Owner | undefined): StreamChannel {
+    const channel = new StreamChannel(this, stream, local, remote, owner);
+    this.channels.set(stream.id, channel);
+    this.carried++;
+    return channel;
+  }
+
+  remove(channel: StreamChannel): void {
+    this.channels.delete(channel.stream.id);
+    if (this.channels.size > 0) return;
+    this.unusedSince = now();
+    this.onUnused();
+  }
+
+  notify(notice: Notice, acknowledged?: () => void): void {
+    if (this.notices.length < MAX_WAITING_NOTICES) this.notices.push([notice, acknowledged]);
+    this.sendNotices();
+  }
+
+  retire(): void {
+    if (this.retired) return;
+    this.retired = true;
+    if (this.connection.role === "server" && !this.plain) this.notify({ kind: "retire" });
+  }
+
+  seal(): void {
+    this.retire();
+  }
+
+  /** Called about once a second. */
+  age(time: number): void {
+    const { maxConnectionAge } = this.context.settings;
+    if (maxConnectionAge > 0 && time - this.born >= maxConnectionAge) this.retire();
+    if (this.channels.size > 0 || this.connection.state !== "ready") return;
+    const spent = this.retired || this.finished;
+    if (time - this.unusedSince >= (spent ? LINGER : UNUSED_LIFE[this.connection.role])) this.close();
+  }
+
+  close(code = CloseCode.Done, reason = ""): void {
+    this.retired = true;
+    this.connection.close(code, reason);
+  }
+
+  onReady(connection: Connection): void {
+    this.credential = this.context.security.credentialOf(connection.handshake.summary);
+    this.context.links.opened(this);
+    this.sendNotices();
+  }
+
+  onStream(stream: Stream): void {
+    // The second bit of a stream's number marks it unidirectional (RFC 9000 section 2.1).
+    if (stream.id % 4 < 2) this.onSocketStream(stream);
+    else if (this.plain) stream.handler = { onReadable: () => stream.consume(stream.readable) };
+    else stream.handler = { onReadable: () => this.readNotice(stream), onReset: discard, onClose: discard };
+  }
+
+  onStreamCredit(_connection: Connection, unidirectional: boolean): void {
+    if (unidirectional) this.sendNotices();
+  }
+
+  onClose(_error: QuicError): void {
+    this.retired = true;
+    this.context.links.closed(this);
+  }
+
+  protected onUnused(): void {}
+
+  private sendNotices(): void {
+    while (this.notices.length > 0) {
+      const stream = this.connection.openStream(true);
+      if (!stream) return;
+      const [[notice, acknowledged]] = this.notices.splice(0, 1);
+      let rest = encodeNotice(notice);
+      const write = (): void => {
+        rest = rest.subarray(stream.write(rest));
+        if (rest.length === 0) stream.end();
+      };
+      stream.priority = 0;
+      stream.handler = { onWritable: write, onClose: (_, error) => error ?? acknowledged?.() };
+      write();
+    }
+  }
+
+  private readNotice(stream: Stream): void {
+    if (stream.readable > MAX_NOTICE_LENGTH) {
+      discard(stream);
+    } else if (stream.complete) {
+      const bytes = new Uint8Array(MAX_NOTICE_LENGTH);
+      const notice = decodeNotice(bytes.subarray(0, stream.read(bytes)));
+      if (notice?.kind === "urgent") this.channels.get(notice.streamId)?.onUrgent(notice.offset);
+      else if (notice && this.connection.role === "client") this.retire();
+    }
+  }
+}
+
+function discard(stream: Stream): void {
+  stream.stopSending(StreamCode.Unsupported);
+}

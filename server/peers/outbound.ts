@@ -1,0 +1,174 @@
+// A connection that we dialled, and the sockets that wait for a stream on it.
+import { dial } from "../../src/net/index.js";
+import { type Address, formatAddress } from "../../src/quic/address.js";
+import type { Connection, Stream } from "../../src/quic/api.js";
+import type { QuicError } from "../../src/quic/errors.js";
+import { clientHandshake } from "../../src/tls/index.js";
+import { type DialRequest, StreamCode } from "./api.js";
+import { refuseStream, type StreamChannel, type Waiter } from "./channel.js";
+import type { Context } from "./context.js";
+import { isWildcard } from "./hosts.js";
+import { Link } from "./link.js";
+import { BRIDGE_ALPN, encodeHeader, HEADER_LENGTH } from "./wire.js";
+
+const TOKEN_LIFE = 24 * 3_600_000;
+
+export interface Applicant extends Waiter {
+  readonly request: DialRequest;
+  /** Its stream is open, and its header written. */
+  opened(channel: StreamChannel): void;
+}
+
+export interface Pool {
+  confirmed(remote: Address): void;
+  forget(link: OutboundLink): void;
+}
+
+export class OutboundLink extends Link {
+  readonly connection: Connection;
+  readonly waiting = new Set<Applicant>();
+  /** The peer has accepted our certificate on this connection. */
+  confirmed = false;
+  private readonly hadTicket: boolean;
+  private readonly remote: Address;
+  private readonly serverName: string | undefined;
+
+  /** Throws what opening the UDP socket throws. */
+  constructor(
+    context: Context,
+    private readonly pool: Pool,
+    readonly key: string,
+    { local, remote, alpn, serverName, fastOpen }: DialRequest,
+  ) {
+    super(context, alpn !== undefined);
+    this.remote = remote;
+    this.serverName = serverName;
+    const { sessions, security, settings } = context;
+    const options = security.clientOptions(remote, serverName);
+    // A ticket stands for the identity that we showed when we got it.
+    const session = JSON.stringify([security.identity.id, formatAddress(remote), alpn, serverName]);
+    const ticket = options.psks ? undefined : sessions.take(session);
+    this.hadTicket = ticket !== undefined;
+    this.connection = dial(remote, {
+      handshake: clientHandshake({
+        ...options,
+        alpn: alpn === "none" ? alpn : [alpn ?? BRIDGE_ALPN],
+        ticket,
+        onTicket: options.psks ? undefined : (bytes, expires) => sessions.keep(session, bytes, expires),
+        earlyData: settings.earlyData || fastOpen,
+      }),
+      handler: this,
+      settings: context.transport,
+      token: sessions.take(formatAddress(remote)),
+      crypto: context.crypto,
+      localHost: isWildcard(local.host) ? undefined : local.host,
+    });
+    context.links.add(this);
+  }
+
+  /** The peer has let us in before, so a fast open is likely to succeed. */
+  get known(): boolean {
+    return this.confirmed || this.hadTicket;
+  }
+
+  get usable(): boolean {
+    return !this.retired && this.connection.state !== "closed";
+  }
+
+  /** False if the connection has no room for another socket, and has been retired for that. */
+  enter(applicant: Applicant): boolean {
+    if (this.waiting.size === 0 && this.open(applicant)) return true;
+    if (this.exhausted()) return false;
+    this.waiting.add(applicant);
+    return true;
+  }
+
+  leave(applicant: Applicant): void {
+    this.waiting.delete(applicant);
+    if (this.connection.state === "handshaking" && this.waiting.size + this.channels.size === 0) this.close();
+  }
+
+  trusted(): boolean {
+    const { credential } = this;
+    return !credential || this.context.security.admitsServer(credential, this.remote, this.serverName);
+  }
+
+  onEarlyData(): void {
+    this.serveWaiting();
+  }
+
+  override onReady(connection: Connection): void {
+    super.onReady(connection);
+    this.serveWaiting();
+  }
+
+  onConfirmed(): void {
+    this.confirmed = true;
+    this.pool.confirmed(this.remote);
+    if (this.plain) for (const channel of this.channels.values()) channel.deliver();
+  }
+
+  override onStreamCredit(connection: Connection, unidirectional: boolean): void {
+    super.onStreamCredit(connection, unidirectional);
+    if (!unidirectional) this.serveWaiting();
+  }
+
+  onToken(token: Uint8Array): void {
+    this.context.sessions.keep(formatAddress(this.remote), token, Date.now() + TOKEN_LIFE);
+  }
+
+  override onClose(error: QuicError): void {
+    super.onClose(error);
+    this.pool.forget(this);
+    for (const applicant of this.takeWaiting()) applicant.lost(error);
+  }
+
+  protected onSocketStream(stream: Stream): void {
+    refuseStream(stream, StreamCode.Unsupported);
+  }
+
+  private takeWaiting(): Applicant[] {
+    const applicants = [...this.waiting];
+    this.waiting.clear();
+    return applicants;
+  }
+
+  private serveWaiting(): void {
+    for (const applicant of this.waiting) {
+      if (!this.open(applicant)) break;
+      this.waiting.delete(applicant);
+    }
+    if (this.waiting.size === 0 || !this.exhausted()) return;
+    for (const applicant of this.takeWaiting()) applicant.refused(StreamCode.Elsewhere);
+  }
+
+  /**
+   * Asked when no stream could be opened. Further sockets then take a new connection, so that the peer's
+   * stream limit is no limit on sockets. That is no use with a peer that has never granted a stream.
+   */
+  private exhausted(): boolean {
+    if (this.connection.state !== "ready" || this.carried === 0) return false;
+    this.retire();
+    return true;
+  }
+
+  private open(applicant: Applicant): boolean {
+    const stream = this.connection.openStream();
+    if (!stream) return false;
+    const { local, remote, owner, probe = false } = applicant.request;
+    if (this.plain) {
+      if (!probe) stream.announce();
+    } else if (stream.write(encodeHeader({ probe, port: local.port })) < HEADER_LENGTH) {
+      refuseStream(stream, StreamCode.Abort);
+      return false;
+    }
+    const source = isWildcard(local.host)
+      ? { host: this.connection.route.local.host, port: local.port }
+      : local;
+    const channel = this.add(stream, source, remote, owner);
+    channel.unanswered = !this.plain;
+    channel.waiter = applicant;
+    applicant.opened(channel);
+    return true;
+  }
+}

@@ -1,0 +1,154 @@
+// One UDP port: the listeners that share it, and the choice among them by address and ALPN.
+import { type Listener, serve } from "../../src/net/index.js";
+import type { Address } from "../../src/quic/address.js";
+import type { Connection, HandshakeFactory } from "../../src/quic/api.js";
+import { type Handshake, type HandshakeHost, TlsError } from "../../src/tls/handshake.js";
+import { Alert, serverHandshake } from "../../src/tls/index.js";
+import type { ClientOffer } from "../../src/tls/options.js";
+import type { Owner, PortRequest } from "./api.js";
+import type { Context } from "./context.js";
+import { type Binding, covers } from "./hosts.js";
+import { type Acceptor, type Door, InboundLink } from "./inbound.js";
+import { RoutedHandshake } from "./routed-handshake.js";
+import { BRIDGE_ALPN } from "./wire.js";
+
+/** Stands for clients that offer no ALPN. No protocol can have an empty name (RFC 7301 section 3.1). */
+export const NO_ALPN = "";
+const RELEASE_CHECK = 1000;
+
+/** A listener. It takes either sockets, or whole connections. */
+export interface Claim extends Binding {
+  readonly alpns: readonly string[];
+  readonly uid: number | undefined;
+  readonly reusePort: boolean;
+  readonly owner: Owner | undefined;
+  readonly taker: Acceptor | HandshakeFactory;
+  demandsRetry?: boolean;
+}
+
+export class Port implements Door, Binding {
+  readonly claims: Claim[] = [];
+  readonly host: string;
+  readonly v6Only: boolean;
+  private readonly listener: Listener;
+  private readonly links = new Set<InboundLink>();
+  /** Those that a claim took whole. We hear nothing of their end. */
+  private readonly handedOver = new Set<Connection>();
+  private timer: NodeJS.Timeout | undefined;
+  private turn = 0;
+  private closed = false;
+
+  constructor(
+    private readonly context: Context,
+    { address, fd, v6Only = false }: PortRequest,
+    private readonly onClosed: (port: Port) => void,
+  ) {
+    this.host = address.host;
+    this.v6Only = v6Only;
+    this.listener = serve(fd ?? address, {
+      handshake: (host, connection) => new RoutedHandshake((offer) => this.choose(offer, host, connection)),
+      onConnection: (connection) => connection.configure(context.transport),
+      settings: context.transport,
+      secret: context.security.portSecret(address),
+      retry: context.settings.retry,
+      crypto: context.crypto,
+      v6Only,
+    });
+  }
+
+  get address(): Address {
+    return this.listener.address;
+  }
+
+  /** No listener has it, and no socket needs it. */
+  get unneeded(): boolean {
+    if (this.claims.length > 0) return false;
+    this.prune();
+    return this.handedOver.size === 0 && [...this.links].every((link) => link.channels.size === 0);
+  }
+
+  withdraw(claim: Claim): void {
+    const index = this.claims.indexOf(claim);
+    if (index < 0) return;
+    this.claims.splice(index, 1);
+    this.applyRetry();
+    this.releaseIfUnneeded();
+  }
+
+  applyRetry(): void {
+    const demanded = this.claims.some((claim) => claim.demandsRetry);
+    this.listener.endpoint.retry = demanded ? "always" : this.context.settings.retry;
+  }
+
+  stopAccepting(): void {
+    this.listener.endpoint.accepting = false;
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    clearInterval(this.timer);
+    for (const link of this.links) link.close();
+    this.listener.close();
+    this.onClosed(this);
+  }
+
+  acceptorFor(local: Address, alpn: string): Acceptor | undefined {
+    const group = this.claimsAt(local).filter((claim) => claim.alpns.includes(alpn));
+    // As in the kernel, a listener on the very address comes before one on a wildcard.
+    const exact = group.filter((claim) => claim.host === local.host);
+    const chosen = exact.length > 0 ? exact : group;
+    const taker = chosen[this.turn++ % chosen.length]?.taker;
+    return typeof taker === "object" ? taker : undefined;
+  }
+
+  slackened(link: InboundLink): void {
+    if (link.connection.state === "closed") this.links.delete(link);
+    // The endpoint is at work now, and has yet to acknowledge the stream's end.
+    if (this.claims.length === 0) setImmediate(() => this.releaseIfUnneeded());
+  }
+
+  private releaseIfUnneeded(): void {
+    if (this.closed || this.claims.length > 0) return;
+    const lingering = [...this.links].some((link) => link.finished);
+    if (this.unneeded && !lingering) this.close();
+  }
+
+  private prune(): void {
+    for (const connection of this.handedOver) {
+      if (connection.state === "closed") this.handedOver.delete(connection);
+    }
+  }
+
+  private watchHandedOver(): void {
+    this.timer ??= setInterval(() => {
+      this.prune();
+      this.releaseIfUnneeded();
+    }, RELEASE_CHECK).unref();
+  }
+
+  private claimsAt({ host }: Address): Claim[] {
+    return this.claims.filter((claim) => covers(claim, { host, v6Only: true }));
+  }
+
+  private choose(offer: ClientOffer, host: HandshakeHost, connection: Connection): Handshake {
+    const { local } = connection.route;
+    const claims = this.claimsAt(local);
+    const offered = offer.alpn.length > 0 ? offer.alpn : [NO_ALPN];
+    const alpn = offered.find((name) => claims.some((claim) => claim.alpns.includes(name)));
+    const claim = claims.find(({ alpns }) =>
+      alpn === undefined ? alpns.length === 0 : alpns.includes(alpn),
+    );
+    if (typeof claim?.taker === "function" && (alpn !== undefined || !offered.includes(BRIDGE_ALPN))) {
+      this.handedOver.add(connection);
+      this.watchHandedOver();
+      return claim.taker(host, connection);
+    }
+    // A port that outlives its listener still answers bridge clients, to tell them that nothing listens.
+    const spoken = alpn ?? (claims.length === 0 ? offered.find((name) => name === BRIDGE_ALPN) : undefined);
+    if (spoken === undefined) throw new TlsError(Alert.NoApplicationProtocol, "no listener has that ALPN");
+    this.links.add(new InboundLink(this.context, this, connection, spoken, spoken !== BRIDGE_ALPN));
+    const options = this.context.security.serverOptions(local.port);
+    return serverHandshake({ ...options, alpn: spoken === NO_ALPN ? "none" : [spoken] })(host);
+  }
+}

@@ -1,0 +1,62 @@
+// Which UDP port a new listener gets: its own, or one that we hold already.
+import { closeSync } from "node:fs";
+import { constants } from "node:os";
+import { systemError } from "../../src/net/system-error.js";
+import { formatAddress } from "../../src/quic/address.js";
+import type { HandshakeFactory } from "../../src/quic/api.js";
+import type { Incoming, Listening, ListenRequest, PortRequest } from "./api.js";
+import type { Context } from "./context.js";
+import { covers, overlap } from "./hosts.js";
+import { type Claim, NO_ALPN, Port } from "./port.js";
+import { BRIDGE_ALPN } from "./wire.js";
+
+function conflict(a: Claim, b: Claim): boolean {
+  if (!overlap(a, b)) return false;
+  if (a.uid !== b.uid && a.uid !== undefined && b.uid !== undefined) return true;
+  const shared = a.alpns.some((name) => b.alpns.includes(name)) || a.alpns.length + b.alpns.length === 0;
+  return shared && !(a.reusePort && b.reusePort);
+}
+
+export class Ports {
+  readonly all = new Set<Port>();
+
+  constructor(private readonly context: Context) {}
+
+  listen(request: ListenRequest, onIncoming: (incoming: Incoming) => void): Listening {
+    const { alpn = BRIDGE_ALPN, reusePort = false, owner } = request;
+    return this.claim(request, [alpn === "none" ? NO_ALPN : alpn], reusePort, { owner, onIncoming });
+  }
+
+  route(request: PortRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening {
+    return this.claim(request, alpns, false, handshake);
+  }
+
+  private claim(
+    request: PortRequest,
+    alpns: readonly string[],
+    reusePort: boolean,
+    taker: Claim["taker"],
+  ): Listening {
+    const { address, v6Only = false, uid, owner, fd } = request;
+    const claim: Claim = { host: address.host, v6Only, alpns, uid, reusePort, owner, taker };
+    const held = [...this.all].filter((port) => port.address.port === address.port && overlap(port, claim));
+    const reserved = typeof taker === "function" && alpns.includes(BRIDGE_ALPN);
+    const taken = reserved || held.some((port) => port.claims.some((other) => conflict(claim, other)));
+    const shared = held.find((port) => covers(port, claim));
+    if (fd !== undefined && (taken || shared)) closeSync(fd);
+    if (taken) throw systemError(-constants.errno.EADDRINUSE, `listen on ${formatAddress(address)}`);
+    if (!shared) for (const port of held) if (port.unneeded) port.close();
+
+    const port = shared ?? new Port(this.context, request, (closed) => this.all.delete(closed));
+    this.all.add(port);
+    port.claims.push(claim);
+    return {
+      address: { host: address.host, port: port.address.port },
+      close: () => port.withdraw(claim),
+      demandRetry() {
+        claim.demandsRetry = true;
+        port.applyRetry();
+      },
+    };
+  }
+}

@@ -1,0 +1,54 @@
+// The bridge server: the control socket of hooked programs, joined to the QUIC side.
+import { spawnSync } from "node:child_process";
+import { quoted, UserError } from "./home/errors.js";
+import type { Given } from "./home/flags.js";
+import { defaultSocket, findHome } from "./home/paths.js";
+import { type Control, serveControl } from "./local/index.js";
+import { endWhenUnused } from "./on-demand.js";
+import type { Hub } from "./peers/hub.js";
+import { exitWith, type Front, runService } from "./service.js";
+import { statusOf } from "./status.js";
+
+/** Node cannot look a user up by name, and `id` asks every source that the system does. */
+function uidOf(user: string): number {
+  const digits = /^\d+$/.test(user) ? user : spawnSync("id", ["-u", "--", user], { encoding: "utf8" }).stdout;
+  if (!/^\d{1,10}\s*$/.test(digits ?? ""))
+    throw new UserError(`--allow-user: there is no user ${quoted(user)}`);
+  return Number(digits);
+}
+
+function openControl(hub: Hub, path: string): Control {
+  const allowUsers = hub.settings.allowUser.map(uidOf);
+  const command = (request: unknown): unknown => {
+    if ((request as { command?: unknown } | null)?.command !== "status") return { error: "no such command" };
+    return statusOf(hub, control.fallbacks(), []);
+  };
+  const control = serveControl({ path, peers: hub, log: hub.log, allowUsers, command });
+  return control;
+}
+
+/** With `onDemand`, it ends once no hooked program is alive and all is delivered. */
+export function runServer(given: Given, onDemand: boolean): Promise<void> {
+  return runService(given, (hub): Front => {
+    const path = hub.settings.socket ?? defaultSocket(findHome());
+    const control = openControl(hub, path);
+    hub.log.info("serving", { socket: path, id: hub.security.identity.id });
+    if (onDemand) {
+      const isIdle = (): boolean => !control.inUse() && hub.links.channels.length === 0;
+      endWhenUnused(path, isIdle, () => {
+        control.close();
+        void exitWith(hub, 0);
+      });
+    }
+    return {
+      get sockets() {
+        return control.sockets;
+      },
+      close: () => control.close(),
+      prepare(settings) {
+        const uids = settings.allowUser.map(uidOf);
+        return () => control.allowUsers(uids);
+      },
+    };
+  });
+}
