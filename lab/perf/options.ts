@@ -1,0 +1,70 @@
+// What the three modes of `quicify perf` are given, and the sockets that they make from it.
+import { type DialOptions, dial, type Listener, serve } from "../../src/net/index.js";
+import type { Address } from "../../src/quic/address.js";
+import type { Connection, ConnectionHandler, HandshakeFactory } from "../../src/quic/api.js";
+import type { Settings } from "../../src/quic/settings.js";
+import { clientHandshake } from "../../src/tls/index.js";
+import type { ClientTlsOptions } from "../../src/tls/options.js";
+import { type AckPolicy, applyAckPolicy } from "./ack-policy.js";
+import type { Output } from "./report.js";
+
+/** One side of a connection. */
+export interface Leg extends Pick<DialOptions, "socketBuffer" | "qlog"> {
+  readonly settings: Partial<Settings>;
+  readonly ackPolicy: AckPolicy;
+}
+
+/** What a client keeps of a server, for a faster start next time. */
+export interface Session {
+  readonly ticket?: Uint8Array | undefined;
+  readonly token?: Uint8Array | undefined;
+}
+
+export interface Target extends Leg {
+  readonly address: Address;
+  readonly tls: ClientTlsOptions;
+  readonly sessions?: { readonly latest: Session; update(change: Session): void } | undefined;
+}
+
+export interface Entrance extends Leg {
+  readonly address: Address;
+  readonly secret?: Uint8Array | undefined;
+}
+
+export interface Reporting {
+  readonly output: Output;
+  /** Seconds. */
+  readonly interval: number;
+}
+
+export function connectTo(target: Target, handler: ConnectionHandler): Connection {
+  const { address, tls, sessions, ackPolicy, ...leg } = target;
+  const resumption = sessions && {
+    ticket: sessions.latest.ticket,
+    earlyData: true,
+    onTicket: (ticket: Uint8Array) => sessions.update({ ticket }),
+  };
+  const connection = dial(address, {
+    ...leg,
+    handshake: clientHandshake({ ...tls, ...resumption }),
+    handler: { ...handler, onToken: (token) => sessions?.update({ token }) },
+    token: sessions?.latest.token,
+  });
+  applyAckPolicy(connection, ackPolicy);
+  return connection;
+}
+
+export function listenAt(
+  { address, ackPolicy, ...leg }: Entrance,
+  handshake: HandshakeFactory,
+  onConnection: (connection: Connection) => void,
+): Listener {
+  return serve(address, {
+    ...leg,
+    handshake,
+    onConnection(connection) {
+      applyAckPolicy(connection, ackPolicy);
+      onConnection(connection);
+    },
+  });
+}
