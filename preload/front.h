@@ -45,6 +45,10 @@ static inline long libc_result(long result) {
     hooked == HOOK_PASS ? (real_call) : libc_result(hooked); \
   })
 
+// wait-all.c. `have` is the result of a first read into `parts`, made without MSG_WAITALL.
+bool waits_for_all(int fd, int flags);
+ssize_t receive_rest(int fd, const struct iovec *parts, size_t count, ssize_t have);
+
 // descriptors.c
 void note_new_socket(int fd);
 int replace_descriptor(hook_front_t *front, int fd, int replacement);

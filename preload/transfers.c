@@ -33,30 +33,42 @@ WRAPPER ssize_t readv(int fd, const struct iovec *parts, int count) {
   return settled(fd, REAL(readv)(fd, parts, count));
 }
 
+// `call_with_flags` reads into `count` parts.
+#define RECEIVED(fd, parts, count, flags, call_with_flags)                 \
+  ({                                                                       \
+    bool piecewise = (flags & MSG_WAITALL) && waits_for_all(fd, flags);    \
+    if (piecewise) flags &= ~MSG_WAITALL;                                  \
+    ssize_t first = settled(fd, call_with_flags);                          \
+    piecewise &&first > 0 ? receive_rest(fd, parts, count, first) : first; \
+  })
+#define ONE_PART(into, size) (&(struct iovec){into, size})
+
 WRAPPER ssize_t recv(int fd, void *into, size_t size, int flags) {
   if (quic_owns(fd)) return quic_recvfrom(fd, into, size, flags, NULL);
-  return settled(fd, REAL(recv)(fd, into, size, flags));
+  return RECEIVED(fd, ONE_PART(into, size), 1, flags, REAL(recv)(fd, into, size, flags));
 }
 
 WRAPPER ssize_t __recv_chk(int fd, void *into, size_t size, size_t room, int flags) {
   if (size <= room && quic_owns(fd)) return quic_recvfrom(fd, into, size, flags, NULL);
-  return settled(fd, REAL(__recv_chk)(fd, into, size, room, flags));
+  return RECEIVED(fd, ONE_PART(into, size), 1, flags, REAL(__recv_chk)(fd, into, size, room, flags));
 }
 
 WRAPPER ssize_t recvfrom(int fd, void *into, size_t size, int flags, address_t address, socklen_t *length) {
   if (quic_owns(fd)) return quic_recvfrom(fd, into, size, flags, length);
-  return settled(fd, REAL(recvfrom)(fd, into, size, flags, address, length));
+  return RECEIVED(fd, ONE_PART(into, size), 1, flags, REAL(recvfrom)(fd, into, size, flags, address, length));
 }
 
 WRAPPER ssize_t __recvfrom_chk(int fd, void *into, size_t size, size_t room, int flags, address_t address,
                                socklen_t *length) {
   if (size <= room && quic_owns(fd)) return quic_recvfrom(fd, into, size, flags, length);
-  return settled(fd, REAL(__recvfrom_chk)(fd, into, size, room, flags, address, length));
+  return RECEIVED(fd, ONE_PART(into, size), 1, flags,
+                  REAL(__recvfrom_chk)(fd, into, size, room, flags, address, length));
 }
 
 WRAPPER ssize_t recvmsg(int fd, struct msghdr *message, int flags) {
   if (quic_owns(fd)) return libc_result(quic_receive(preload_front(), fd, message, flags));
-  ssize_t result = settled(fd, REAL(recvmsg)(fd, message, flags));
+  ssize_t result =
+      RECEIVED(fd, message->msg_iov, message->msg_iovlen, flags, REAL(recvmsg)(fd, message, flags));
   if (result >= 0 && message->msg_controllen > 0) quic_notice_received(message);
   return result;
 }

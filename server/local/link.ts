@@ -4,7 +4,7 @@ import type { PathInfo } from "./protocol.js";
 export interface LinkHandler {
   onReadable(): void;
   onWritable(): void;
-  onReset(): void;
+  onReset(stream: unknown, code: number): void;
   onStopSending(): void;
   onDrained(): void;
   onUrgent(offset: number): void;

@@ -18,7 +18,6 @@ export const enum Shut {
 export const enum TakeState {
   /** Bytes that have been read and are still in the pair. */
   Held,
-  HeldReads,
   Flags,
   Length,
 }

@@ -1,5 +1,6 @@
 // Carries one connection between the server's end of a pair and a link, and maps the endings of each to the other.
 import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
+import { StreamCode } from "../peers/api.js";
 import type { Link, LinkHandler, LinkStream } from "./link.js";
 import { errno, MAX_SPANS, native, Shut, Take, TakeState } from "./native.js";
 import { type PathInfo, TcpState } from "./protocol.js";
@@ -33,10 +34,11 @@ function checkOrphans(): void {
 
 export class Pump implements Watcher, LinkHandler {
   private readonly stream: LinkStream;
+  /** The program was told that it is connected before the listener had answered. */
+  private readonly openedEarly: boolean;
 
   // From the program to the peer.
   private held = 1;
-  private heldReads = 0;
   private takeFlags = 0;
   private mayHaveBytes = false;
   private awaitsUrgentNotice = false;
@@ -71,6 +73,7 @@ export class Pump implements Watcher, LinkHandler {
     private readonly owner: PumpOwner,
   ) {
     this.stream = link.stream;
+    this.openedEarly = link.unanswered;
     link.attach(this);
   }
 
@@ -125,8 +128,9 @@ export class Pump implements Watcher, LinkHandler {
     this.urgentOffset = offset;
   }
 
-  onReset(): void {
-    this.onCut(this.link.unanswered ? errno.ECONNREFUSED : errno.ECONNRESET);
+  onReset(_stream: unknown, code: number): void {
+    const refused = this.openedEarly && code === StreamCode.Refused;
+    this.onCut(refused ? errno.ECONNREFUSED : errno.ECONNRESET);
   }
 
   onStopSending(): void {
@@ -183,7 +187,6 @@ export class Pump implements Watcher, LinkHandler {
       const count = this.awaitsUrgentNotice ? 0 : stream.reserve(spans, BATCH);
       if (count === 0) return;
       takeState[TakeState.Held] = this.held;
-      takeState[TakeState.HeldReads] = this.heldReads;
       takeState[TakeState.Flags] = this.takeFlags;
       const taken = native.pairTake(this.fd, this.link.memory, spans, count, takeState);
       stream.commit(Math.max(taken, 0));
@@ -192,7 +195,6 @@ export class Pump implements Watcher, LinkHandler {
         return;
       }
       this.held = takeState[TakeState.Held];
-      this.heldReads = takeState[TakeState.HeldReads];
       this.takeFlags = takeState[TakeState.Flags];
       this.mayHaveBytes = (this.takeFlags & Take.More) !== 0;
       if (this.takeFlags & Take.Urgent) this.announceUrgent();

@@ -15,14 +15,15 @@
 
 enum {
   MAX_SPANS = 128,
-  // Up to this much is read by a single peek, and consumed later along with other short reads.
+  // Up to this much is read by a peek, and then consumed.
   SHORT_READ = 8192,
-  MAX_HELD = 2048,
-  MAX_HELD_READS = 8,
+  // So few bytes may stay unconsumed, which saves a system call. Each may be a write of its own that weighs a
+  // kilobyte, and together they must never make the program's end unwritable.
+  MAX_HELD = 32,
 };
 
 // The state of a pair's reading side, which the caller keeps between calls.
-enum { STATE_HELD, STATE_HELD_READS, STATE_FLAGS, STATE_LENGTH };
+enum { STATE_HELD, STATE_FLAGS, STATE_LENGTH };
 enum {
   // In: a short peek would not do, since the last read was long or an urgent byte may lie ahead.
   TAKE_LONG = 1,
@@ -87,7 +88,7 @@ static uint8_t *byte_at(const struct iovec *parts, size_t offset) {
   return (uint8_t *)parts->iov_base + offset;
 }
 
-// One system call for most short messages. Returns -EAGAIN if that was not enough to see them all.
+// Returns -EAGAIN if one peek was not enough to see all that is there.
 static long take_short(int fd, struct iovec *parts, size_t room, int32_t *state) {
   size_t held = state[STATE_HELD], offered = held + (room < SHORT_READ ? room : SHORT_READ);
   bool stopped;
@@ -96,10 +97,9 @@ static long take_short(int fd, struct iovec *parts, size_t room, int32_t *state)
   if (stopped || (size_t)seen == offered) return -EAGAIN;
   if ((size_t)seen <= held) return 0;
   state[STATE_HELD] = seen;
-  if (seen > MAX_HELD || ++state[STATE_HELD_READS] >= MAX_HELD_READS) {
+  if (seen > MAX_HELD) {
     skip(fd, seen - 1);
     state[STATE_HELD] = 1;
-    state[STATE_HELD_READS] = 0;
   }
   return seen - held;
 }
@@ -115,7 +115,6 @@ static long take_long(int fd, struct iovec *parts, size_t room, int32_t *state) 
   if (consumed < 0) return consumed;
   state[STATE_FLAGS] = TAKE_LONG | TAKE_MORE;
   state[STATE_HELD] = consumed < held ? held - consumed : 0;
-  state[STATE_HELD_READS] = 0;
   if (consumed < held) return consumed > 0 ? 0 : -EPROTO;
   size_t taken = consumed - held;
 

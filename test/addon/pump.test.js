@@ -15,7 +15,7 @@ function withPair(use) {
 
 const size = fc.oneof(
   fc.integer({ min: 1, max: 4 }),
-  fc.integer({ min: 2040, max: 2056 }),
+  fc.integer({ min: 28, max: 36 }),
   fc.integer({ min: 8180, max: 8200 }),
 );
 const writes = fc.array(fc.record({ size, urgent: fc.nat(5).map((n) => n === 0), drain: fc.boolean() }), {
@@ -30,7 +30,7 @@ property(
     withPair((program, server) => {
       const source = Uint8Array.from({ length: 30 * 8200 }, (_, i) => i % 251);
       const sink = new Uint8Array(source.length + 2 * 8200);
-      const state = Int32Array.of(1, 0, 0);
+      const state = Int32Array.of(1, 0);
       const [marks, found] = [[], []];
       let [written, taken, turn] = [0, 0, 0];
       const drain = () => {
@@ -109,7 +109,7 @@ property(
       const memory = whole.subarray(64, 128);
       native.pairGive(program, new Uint8Array(500).fill(1), Int32Array.of(0, 500), 1, 0);
       try {
-        native.pairTake(server, memory, Int32Array.from(values), count, Int32Array.of(held, 0, 0));
+        native.pairTake(server, memory, Int32Array.from(values), count, Int32Array.of(held, 0));
       } catch (error) {
         assert.ok(error instanceof RangeError, error);
       }

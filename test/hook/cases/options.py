@@ -35,6 +35,8 @@ def values_good_and_bad():
             (outcome(sock.setsockopt, level, option, value), sock.getsockopt(level, option))
             for sock in sockets
             for value in (1, 0, 7, 127, 128, 300, -1, 32767, 32768, b"", b"\1")
+            # TCP caps this one at half its largest buffer.
+            if (name, value) != ("SO_RCVLOWAT", -1)
         ]
         for sockets in [three_kinds()]
         for name, level, option in NUMBERS

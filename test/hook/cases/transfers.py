@@ -29,7 +29,7 @@ def writes_of_every_size_arrive_in_both_directions():
 def sizes_around_each_threshold_take_turns():
     client, accepted = connection()
     chance = random.Random(1)
-    for size in [1] * 20 + [edge + step for edge in (2048, 4096, 8192, 65536) for step in (-2, -1, 0, 1)] * 2:
+    for size in [1] * 20 + [edge + step for edge in (32, 4096, 8192, 65536) for step in (-2, -1, 0, 1)] * 2:
         client.sendall(data := chance.randbytes(size))
         if accepted.recv(size, MSG_WAITALL) != data:
             return size
@@ -44,6 +44,19 @@ def many_tiny_writes_need_no_reader():
         client.send(b".")
     client.close()
     return len(read_all(accepted))
+
+
+@case
+def a_burst_of_tiny_writes_leaves_the_socket_writable():
+    client, accepted = connection()
+    for burst in 10, 30, 100, 200, 500:
+        client.sendall(bytes(70_000)), accepted.recv(70_000, MSG_WAITALL)
+        for _ in range(burst):
+            client.send(b".")
+        accepted.recv(burst, MSG_WAITALL)
+        if not ready(client, POLLOUT):
+            return burst
+    return "always"
 
 
 @case
