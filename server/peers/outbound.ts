@@ -15,6 +15,8 @@ const TOKEN_LIFE = 24 * 3_600_000;
 
 export interface Applicant extends Waiter {
   readonly request: DialRequest;
+  /** Looks for a link, or for another one. */
+  start(): void;
   /** Its stream is open, and its header written. */
   opened(channel: StreamChannel): void;
 }
@@ -139,7 +141,7 @@ export class OutboundLink extends Link {
       this.waiting.delete(applicant);
     }
     if (this.waiting.size === 0 || !this.exhausted()) return;
-    for (const applicant of this.takeWaiting()) applicant.refused(StreamCode.Elsewhere);
+    for (const applicant of this.takeWaiting()) applicant.start();
   }
 
   /**

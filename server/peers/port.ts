@@ -49,7 +49,8 @@ export class Port implements Door, Binding {
       handshake: (host, connection) => new RoutedHandshake((offer) => this.choose(offer, host, connection)),
       onConnection: (connection) => connection.configure(context.transport),
       settings: context.transport,
-      secret: context.security.portSecret(address),
+      // A port that the kernel picks has no successor, and takes a random key.
+      secret: address.port === 0 ? undefined : context.security.portSecret(address),
       retry: context.settings.retry,
       crypto: context.crypto,
       v6Only,
