@@ -2,7 +2,7 @@
 import { now } from "../../src/net/index.js";
 import { reactor } from "../../src/net/reactor.js";
 import { type Address, formatAddress } from "../../src/quic/address.js";
-import type { QuicError } from "../../src/quic/errors.js";
+import { type QuicError, TransportCode } from "../../src/quic/errors.js";
 import { type Dial, type DialHandler, type DialRequest, StreamCode } from "./api.js";
 import type { StreamChannel } from "./channel.js";
 import type { Context } from "./context.js";
@@ -111,7 +111,10 @@ class Attempt implements Dial, Applicant {
     const { remote } = this.request;
     const stale =
       this.inherited && error?.kind !== "local" && (this.link?.confirmed || error?.kind === "timeout");
-    if (stale && this.restart()) return;
+    // Behind a balancer, a new connection may reach a server that is not draining.
+    const declined =
+      error?.kind === "peer" && !error.application && error.code === TransportCode.ConnectionRefused;
+    if ((stale || declined) && this.restart()) return;
     const ownId = this.dialer.context.security.identity.id;
     this.fail(error ? diagnoseClose(error, remote, ownId) : diagnoseRefusal(StreamCode.Malformed, remote));
   }

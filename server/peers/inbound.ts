@@ -1,10 +1,10 @@
 // A connection that a peer dialled: from each of its streams to a listener's `Incoming`.
-import { reactor } from "../../src/net/reactor.js";
 import type { Address } from "../../src/quic/address.js";
 import type { Connection, Stream } from "../../src/quic/api.js";
 import type { QuicError } from "../../src/quic/errors.js";
-import { type Channel, type ChannelHandler, type Incoming, type Owner, StreamCode } from "./api.js";
-import { refuseStream, type StreamChannel } from "./channel.js";
+import { type Incoming, type Owner, StreamCode } from "./api.js";
+import { Arrival } from "./arrival.js";
+import { refuseStream } from "./channel.js";
 import type { Context } from "./context.js";
 import { ourDistrust } from "./failures.js";
 import { Link } from "./link.js";
@@ -136,61 +136,5 @@ export class InboundLink extends Link {
       const channel = this.add(stream, local, { host: remote.host, port }, acceptor.owner);
       acceptor.onIncoming(new Arrival(this, channel, this.context.links.sockets));
     }
-  }
-}
-
-/** Watches over a channel until the listener answers. */
-class Arrival implements Incoming, ChannelHandler {
-  readonly local: Address;
-  readonly remote: Address;
-  private state: "waiting" | "closed" | "gone" = "waiting";
-  private error: QuicError | undefined;
-
-  constructor(
-    private readonly link: InboundLink,
-    private readonly channel: StreamChannel,
-    private readonly totals: { accepted: number },
-  ) {
-    this.local = channel.local;
-    this.remote = channel.remote;
-    channel.handler = this;
-  }
-
-  accept(): Channel | undefined {
-    const { channel, state } = this;
-    if (state === "gone") return undefined;
-    this.state = "gone";
-    channel.handler = {};
-    if (state === "closed") {
-      reactor.defer(() => channel.handler.onClose?.(channel.stream, this.error));
-    } else if (!this.link.plain && channel.stream.write(ACCEPT) === 0) {
-      refuseStream(channel.stream, StreamCode.Elsewhere);
-      return undefined;
-    }
-    this.totals.accepted++;
-    return channel;
-  }
-
-  refuse(): void {
-    if (this.state === "gone") return;
-    this.state = "gone";
-    if (this.link.plain) this.link.close(CloseCode.Refused);
-    refuseStream(this.channel.stream, StreamCode.Refused);
-  }
-
-  onReset(): void {
-    this.state = "gone";
-    this.channel.abort();
-  }
-
-  onStopSending(): void {
-    // A client that has sent everything and closed wants no reply, but its bytes are still due.
-    if (!this.channel.stream.complete) this.onReset();
-  }
-
-  onClose(stream: Stream, error: QuicError | undefined): void {
-    this.error = error;
-    if (this.state === "waiting" && stream.complete) this.state = "closed";
-    else this.onReset();
   }
 }

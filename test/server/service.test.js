@@ -133,8 +133,11 @@ test("two servers share the load behind nginx", needsNamespaces("nginx", STREAM_
   fs.writeFileSync(path.join(folder, "nginx.conf"), config);
   netns.start(["nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf"]);
   await netns.waitForPort(7000);
-  const exchange = async () => {
-    assert.equal((await client.run(["nc", "-N", "127.0.0.1", 7000], { input: "hello" })).stdout, "hello");
+  const exchange = async (flags) => {
+    assert.equal(
+      (await client.run(["nc", "-N", "127.0.0.1", 7000], { input: "hello", flags })).stdout,
+      "hello",
+    );
   };
 
   await exchange();
@@ -146,12 +149,16 @@ test("two servers share the load behind nginx", needsNamespaces("nginx", STREAM_
   }, "the load to move");
   assert.equal(moved.resumed, true, "the second server takes the first one's ticket");
 
-  await backends[0].server.stop();
-  // Each name takes a new connection, so the balancer's turn comes to the stopped server too.
-  for (let i = 0; i < 3; i++) {
-    const flags = ["--server-name", `fresh${i}.example`];
-    assert.equal((await client.run(["nc", "-N", "127.0.0.1", 7000], { input: "on", flags })).stdout, "on");
-  }
-  await exchange();
+  // Each name takes a new connection, so the balancer's turn comes to the first server too.
+  const everyTurn = async (...names) => {
+    for (const name of names) await exchange(["--server-name", name]);
+  };
+  const lasting = await transfer(client, "127.0.0.1", 7001);
+  backends[0].server.child.kill("SIGTERM");
+  await backends[0].server.waitFor(/"draining"/);
+  await everyTurn("a.example", "b.example");
+  await lasting.finish();
+  await backends[0].server.exited;
+  await everyTurn("c.example", "d.example");
   netns.assertNoTcp();
 });

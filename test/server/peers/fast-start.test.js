@@ -77,6 +77,25 @@ test("0-RTT from an address that no token vouches for waits for the handshake", 
   assert.deepEqual(states, ["ready"]);
 });
 
+for (const [ending, leave] of Object.entries({
+  "wants no reply": ({ stream }) => stream.stopSending(StreamCode.Abort),
+  "closes its connection": ({ stream }) => stream.connection.close(),
+})) {
+  test(`a fast open that sends all and ${ending} is delivered from the backlog`, async (t) => {
+    const server = await openHub(t);
+    const { address, arrivals } = listen(server, {}, () => {});
+    await dial(server, address, { probe: true });
+    const seen = await dial(server, address, { fastOpen: true }, sendAtOnce);
+    seen.stream.end();
+    await until(() => seen.stream.unacknowledged === 0, "the acknowledgement");
+    leave(seen);
+    await until(() => arrivals[0].missed, "the news");
+    const accepted = watch(arrivals[0].accept());
+    await until(() => accepted.closed, "the end");
+    assert.deepEqual([accepted.text, accepted.stream.complete], ["early ", true]);
+  });
+}
+
 test("a fast open waits for a stranger, and learns of a known peer's refusal as a reset", async (t) => {
   const server = await openHub(t);
   const { address } = listen(server, {}, (incoming) => incoming.refuse());
