@@ -38,7 +38,7 @@ function longestBacklog(): number {
   }
 }
 
-function writeEndpoint(tag: Buffer, at: number, address: Address, port: number): void {
+export function writeEndpoint(tag: Buffer, at: number, address: Address, port: number): void {
   const [host, scope] = address.host.split("%");
   native.localParseIp(host, tag.subarray(at, at + Endpoint.Scope));
   tag.writeUInt32LE(Number(scope) || 0, at + Endpoint.Scope);

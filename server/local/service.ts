@@ -51,7 +51,7 @@ export interface ServiceOptions {
 const examined = Buffer.alloc(ENDPOINT_LENGTH);
 
 /** Where a socket is bound, by the kernel's word. That it is bound there proves the program's right to it. */
-function boundAddress(fd: number, protocols: readonly number[]): Address {
+export function boundAddress(fd: number, protocols: readonly number[]): Address {
   const protocol = native.localExamine(fd, examined);
   if (protocol === -errno.EXDEV) {
     throw new Refusal(
