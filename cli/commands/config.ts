@@ -4,7 +4,7 @@ import { loadIdentity, loadSecret } from "../../server/home/identity.js";
 import { defaultSocket, findHome, serverLog } from "../../server/home/paths.js";
 import { readCertificates } from "../../server/home/pem.js";
 import { gatherSettings, SECTIONS, serverSettings } from "../../server/home/settings.js";
-import { checkRunSettings } from "../check-rules.js";
+import { checkOtherSettings } from "../check-settings.js";
 import { columns } from "../columns.js";
 import { defineCommand, type Group } from "../command.js";
 
@@ -25,7 +25,7 @@ const check = defineCommand({
     if (settings.cert || settings.key || settings.signer !== "key") await loadIdentity(home, settings);
     if (settings.secret) loadSecret(home, settings.secret);
     for (const file of settings.ca) readCertificates(file);
-    await checkRunSettings(operands[0]);
+    await checkOtherSettings(settings);
     const given = {
       server: await gatherSettings("server", chosen),
       run: await gatherSettings("run", chosen),

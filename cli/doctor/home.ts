@@ -10,7 +10,7 @@ import { readCertificates } from "../../server/home/pem.js";
 import { type ServerSettings, serverSettings } from "../../server/home/settings.js";
 import { readTrust } from "../../server/home/trust-file.js";
 import { printable } from "../../src/text.js";
-import { checkRunSettings } from "../check-rules.js";
+import { checkOtherSettings } from "../check-settings.js";
 import { type Checks, type Finding, fail, ok, warn } from "./finding.js";
 
 const DAY = 86_400_000;
@@ -75,7 +75,7 @@ function permissions(settings: ServerSettings): Finding[] {
   const home = findHome();
   const key = settings.signer === "key" ? (settings.key ?? settings.cert ?? home.identity) : undefined;
   // A group that may read a key is a common, deliberate choice, as with Debian's ssl-cert.
-  const exposed = [key, settings.secret ?? home.secret].filter((file) => modeOf(file) & 0o026);
+  const exposed = [key, settings.psk, settings.secret ?? home.secret].filter((file) => modeOf(file) & 0o026);
   const writable = [home.folder, home.trust, settings.config ?? home.config, ...settings.ca].filter(
     (file) => modeOf(file) & 0o022 && (file === home.folder || modeOf(path.dirname(file)) & 0o011),
   );
@@ -94,7 +94,7 @@ export async function homeChecks(given: Given): Promise<Checks> {
   let settings: ServerSettings | undefined;
   const configuration = await orMend("correct it; `quicify config check` tries it again", async () => {
     settings = await serverSettings(given);
-    await checkRunSettings(settings.config);
+    await checkOtherSettings(settings);
     const file = settings.config ?? findHome().config;
     return [ok(fs.existsSync(file) ? printable(file) : "the defaults")];
   });

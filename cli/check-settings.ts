@@ -1,8 +1,11 @@
+// The checks that settings get only when they are used, made ahead of that.
 import { spawnSync } from "node:child_process";
 import { UserError } from "../server/home/errors.js";
 import { findHome } from "../server/home/paths.js";
-import { readTextIfPresent } from "../server/home/read.js";
-import { runSettings } from "../server/home/settings.js";
+import { decodeText, readBytes, readTextIfPresent } from "../server/home/read.js";
+import { runSettings, type ServerSettings } from "../server/home/settings.js";
+import { uidOf } from "../server/home/users.js";
+import { parseSharedKeys } from "../server/peers/psk-file.js";
 import { nativePath } from "../src/addon/load.js";
 import { printable } from "../src/text.js";
 
@@ -12,7 +15,7 @@ const LAUNCHER_FAILED = 125;
  * Checks the settings of `run`. Only the hook parses rules, so this gives the launcher a program that cannot
  * exist, which it looks for after reading them and before starting anything.
  */
-export async function checkRunSettings(chosen: string | undefined): Promise<void> {
+async function checkRules(chosen: string | undefined): Promise<void> {
   const { only, except, quicPort, protocol } = await runSettings(chosen ? { config: [chosen] } : {});
   const rules = [...only, ...except, ...quicPort];
   if (rules.length + protocol.length === 0) return;
@@ -27,4 +30,11 @@ export async function checkRunSettings(chosen: string | undefined): Promise<void
   const line =
     lines.findIndex((text) => named.some((rule) => text.replaceAll("'", '"').includes(`"${rule}"`))) + 1;
   throw new UserError(line > 0 ? `${printable(file)}:${line}: ${cause}` : cause);
+}
+
+/** All but the identity and the authorities. */
+export async function checkOtherSettings({ allowUser, psk, config }: ServerSettings): Promise<void> {
+  for (const user of allowUser) uidOf(user);
+  if (psk) parseSharedKeys(psk, decodeText(readBytes(psk)));
+  await checkRules(config);
 }
