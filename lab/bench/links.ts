@@ -1,5 +1,5 @@
 // The bridge against kernel TCP on emulated links. Every sample has a new link and new servers.
-import { Bridge, type Launcher, trustLine } from "../testbed/bridge.js";
+import { Bridge, type Launcher } from "../testbed/bridge.js";
 import { download, goodputOf, startLoad } from "../testbed/load.js";
 import { fixedDelay, Line, type LinkModel, queueFor } from "../testbed/network.js";
 import { Testbed } from "../testbed/testbed.js";
@@ -21,7 +21,6 @@ function race(plan: Plan, model: LinkModel, transports: readonly Transport[]): P
     for (const [index, transport] of transports.entries()) {
       let ends: Launcher[] = hosts;
       if (transport === "quicify") {
-        await trustLine(hosts[0]);
         ends = await Promise.all(hosts.map((host) => Bridge.on(host, plan.bridge)));
       } else {
         await line.tuneTcp(hosts[1], { congestion: transport });
@@ -51,7 +50,7 @@ function againstBbr(
     seconds,
     async run(plan) {
       const alone = (transport: Transport) => async (round: number) =>
-        (await race(plan, model(round), [transport]))[0];
+        (await race(plan, model(round + 1), [transport]))[0];
       const found = await alternate(plan, { quicify: alone("quicify"), bbr: alone("bbr") });
       return [
         row(

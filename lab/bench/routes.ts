@@ -1,7 +1,7 @@
 // The ways across loopback that the benchmark compares. Each has a namespace of its own.
 import fs from "node:fs";
 import path from "node:path";
-import { Bridge, type BridgeOptions, type Launcher } from "../testbed/bridge.js";
+import { Bridge, type BridgeOptions, type Launcher, makeIdentity } from "../testbed/bridge.js";
 import type { Child } from "../testbed/child.js";
 import type { Testbed } from "../testbed/testbed.js";
 
@@ -24,6 +24,7 @@ export interface BridgeRoute extends Route {
 
 export async function bridgeRoute(testbed: Testbed, options: BridgeOptions): Promise<BridgeRoute> {
   const host = await testbed.addHost("loopback");
+  await makeIdentity(host);
   const near = await Bridge.on(host, options);
   const far = await Bridge.on(host, options);
   return { near, nearPort: 5001, far, farPort: 5001, carriers: [near.server, far.server] };

@@ -1,6 +1,6 @@
 // Builds a scenario's four hosts for one run of one contender.
 import path from "node:path";
-import { Bridge, type Launcher, trustLine } from "../testbed/bridge.js";
+import { Bridge, type Launcher } from "../testbed/bridge.js";
 import type { Child } from "../testbed/child.js";
 import { startLoad } from "../testbed/load.js";
 import { fixedDelay, type LaneCounters, Line, type LinkModel, queueFor } from "../testbed/network.js";
@@ -76,7 +76,6 @@ export function withPath<Result>(
     for (const role of ["client", "terminal", "gateway", "server"]) hosts.push(await testbed.addHost(role));
     const [clientHost, terminal, gateway, serverHost] = hosts;
     const line = await Line.join(hosts, hopsOf(trial));
-    if (contender.transport === "quic") await trustLine(clientHost);
 
     const proxy = async (host: Host, role: "gateway" | "terminal", next: Host): Promise<Child> => {
       const on = await launcherOn(host, role, line, trial);

@@ -1,6 +1,8 @@
 // What `quicify perf` says about a connection: qperf's lines as things happen, or one JSON object at the end.
 import { formatAddress } from "../../src/quic/address.js";
 import type { Connection } from "../../src/quic/api.js";
+import { QuicError } from "../../src/quic/errors.js";
+import { printable } from "../../src/text.js";
 import type { Period } from "./meter.js";
 
 const JSON_VERSION = 1;
@@ -23,6 +25,14 @@ export function formatRate(bitsPerSecond: number, raw: boolean): string {
 /** A line for people, which JSON output leaves out. */
 export function announce(output: Output, line: string): void {
   if (output.format !== "json") output.print(line);
+}
+
+/** qperf ends a measurement with transport code 0, and we with application code 0. Neither is an error. */
+function describeClose(error: Error): string {
+  const planned = error instanceof QuicError && error.kind === "peer" && error.code === 0;
+  return planned
+    ? `closed by remote${error.reason && `: ${printable(error.reason)}`}`
+    : `closed: ${error.message}`;
 }
 
 export class Report {
@@ -58,7 +68,7 @@ export class Report {
 
   /** `error` is left out when we ended the connection as planned. */
   finish(connection: Connection, total: Period, error?: Error): void {
-    if (error && this.side !== "client") this.say(`closed: ${error.message}`);
+    if (error && this.side !== "client") this.say(describeClose(error));
     if (total.seconds > 0) {
       const rate = formatRate(total.bitsPerSecond, this.output.format === "raw");
       this.say(`total: ${this.counts(total)}, average: ${rate}`);

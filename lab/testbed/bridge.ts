@@ -2,7 +2,6 @@
 import fs from "node:fs";
 import path from "node:path";
 import type { Child } from "./child.js";
-import { LAB_NETWORK } from "./network.js";
 import { type Host, PACKAGE_ROOT, type Testbed } from "./testbed.js";
 
 export const QUICIFY = path.join(PACKAGE_ROOT, "scripts/quicify");
@@ -20,18 +19,16 @@ export interface BridgeOptions {
   readonly qlog?: string;
 }
 
-/** All of a testbed's servers share one home, and none sees the user's own settings. */
+/** All of a testbed's servers share one home, so they trust each other and none sees the user's own settings. */
 const environmentOf = (testbed: Testbed): NodeJS.ProcessEnv => ({
   QUICIFY_HOME: path.join(testbed.folder, "home"),
   QUICLY_SERVER_ARGS: undefined,
   QUICLY_HOOK_ARGS: undefined,
 });
 
-/** Lets the testbed's one identity answer for every address of a Line. */
-export async function trustLine(host: Host): Promise<void> {
-  const quicify = (...args: string[]): Promise<Child> =>
-    host.start([QUICIFY, ...args], environmentOf(host.testbed)).finish();
-  await quicify("trust", "add", (await quicify("id")).stdout.trim(), LAB_NETWORK);
+/** The first server would do this itself, but then its memory would hold the libraries that it takes. */
+export async function makeIdentity(host: Host): Promise<void> {
+  await host.start([QUICIFY, "id"], environmentOf(host.testbed)).finish();
 }
 
 export class Bridge implements Launcher {

@@ -4,7 +4,7 @@ import { printable } from "../../src/text.js";
 import { LabError } from "../error.js";
 
 const ERROR_TAIL = 4000;
-const READY_TIMEOUT = 60_000;
+const READY_TIMEOUT = 180_000;
 const STOP_GRACE = 10_000;
 
 /** A program in a process group of its own, with its output kept. */

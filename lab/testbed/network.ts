@@ -4,7 +4,6 @@ import type { Child } from "./child.js";
 import { type Host, nativeTool } from "./testbed.js";
 
 export const MAX_DELAY_STEPS = 10_000;
-export const LAB_NETWORK = "10.77.0.0/16";
 
 /** From `second` after the link's first packet, each packet takes `delay` milliseconds one way. */
 export interface DelayStep {

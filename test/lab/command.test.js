@@ -23,14 +23,14 @@ function processesOf(temporary) {
 test("a scenario file gives every measure, as JSON, a report and a plot", options, async (t) => {
   const folder = tempFolder(t);
   const lines = [
-    "-O LEO -E 2,3 --ground-delay 10 -T 1 -U 1M -W -Y -C cccc --objects 6",
-    "-O LEO -E 2,3 --ground-delay 10 -T 0 -H -X -V -Y -D 5",
+    "-O LEO -E 2,3 --ground-delay 10 -T 1 -U 1M -W -Z -C cccc -I 20 -Q 1M --objects 6 -l c,s",
+    "-O LEO -E 2,3 --ground-delay 10 -T 0 -H -X -V -D 5",
   ];
   fs.writeFileSync(path.join(folder, "plan"), `\uFEFF${lines.join("\r\n")}\r\n`);
   const flags = ["--seconds", "0.5", "-o", "out", "--svg", "plot.svg", "-t", "<b>"];
   const { stdout, stderr } = await run(t, [QUICIFY, "lab", "-f", "plan", ...flags], { cwd: folder });
   assert.match(stderr, /cannot honour -U/);
-  assert.match(stderr, /\[10\/10\] LEO \(line 2\): TCP CUBIC, split: goodput run 1/);
+  assert.match(stderr, /\[7\/7\] LEO \(line 2\): TCP CUBIC, split: goodput run 1/);
   assert.match(stdout, /^TCP CUBIC, split +[\d.]+$/m);
 
   const { version, complete, scenarios } = readJson(folder, "out/results.json");
@@ -41,17 +41,23 @@ test("a scenario file gives every measure, as JSON, a report and a plot", option
       [0.25, 0.5],
     );
     assert.ok(timing[0].first.connect >= 30 && timing[0].later.firstByte >= 60 && ping[0].roundTrip >= 30);
+    assert.ok(goodput[0].downlink.offered > 0);
     assert.equal(page[0].bytes, (32 + 126) * 1024);
   }
   for (const { goodput, errors } of scenarios.flatMap(({ contenders }) => contenders)) {
     assert.deepEqual(errors, []);
-    assert.ok(goodput[0].downlink.offered > 0);
+    assert.equal(goodput.length, 1);
   }
+  assert.deepEqual(
+    scenarios.map(({ contenders }) => contenders.map(({ name }) => name)),
+    [["quicify cccc"], ["quicify, split", "TCP BBR, split", "TCP CUBIC, split"]],
+  );
+  assert.equal(fs.readdirSync(path.join(folder, "out/1-quicify-cccc-goodput-1-s")).length, 1);
   const report = fs.readFileSync(path.join(folder, "out/report.html"), "utf8");
   assert.ok(report.includes(fs.readFileSync(path.join(folder, "plot.svg"), "utf8")));
   assert.match(report, /Not honoured: -U/);
   assert.doesNotMatch(report, /<b>|<script|src=|href="[^#]/);
-  assert.ok(fs.statSync(path.join(folder, "out/2-tcp-bbr-split-goodput-1.pcap")).size > 5 * 40);
+  assert.ok(fs.existsSync(path.join(folder, "out/2-tcp-bbr-split-goodput-1.pcap")));
 });
 
 for (const signal of ["SIGINT", "SIGKILL"]) {

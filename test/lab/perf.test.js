@@ -70,7 +70,7 @@ test("a download prints qperf's lines on both sides, with a key log and a trace"
     server.stdout,
     /connection 0 second [\d.]+: .*, send window: \d+, bytes sent: \d+, packets sent: \d+, packets lost: \d+\n/,
   );
-  assert.match(server.stdout, /closed: .*runtime_reached/);
+  assert.match(server.stdout, /closed by remote: runtime_reached/);
   assert.match(fs.readFileSync(here.file("keys"), "utf8"), /^SERVER_TRAFFIC_SECRET_0 [0-9a-f]{64} /m);
   assert.match(fs.readFileSync(here.file("trace"), "utf8"), /packet_received/);
   assert.equal((await server.stop("SIGINT")).status, 0);
