@@ -3,12 +3,21 @@ import { spawnSync } from "node:child_process";
 import { randomInt } from "node:crypto";
 import fs from "node:fs";
 import path from "node:path";
-import { Command, InvalidArgumentError } from "commander";
+import { parseArgs } from "node:util";
 
-function wholeNumber(text) {
-  if (!/^[1-9]\d{0,8}$/.test(text))
-    throw new InvalidArgumentError("Give a whole number from 1 to 999999999.");
-  return Number(text);
+function readArguments() {
+  try {
+    const options = { seconds: { type: "string" }, seed: { type: "string" } };
+    const { values, positionals } = parseArgs({ options, allowPositionals: true });
+    for (const [name, text] of Object.entries(values)) {
+      if (!/^[1-9]\d{0,8}$/.test(text))
+        throw new Error(`--${name} must be a whole number from 1 to 999999999`);
+    }
+    return { seconds: 10, seed: randomInt(2, 1e9), ...values, named: positionals };
+  } catch (error) {
+    console.error(`${error.message}\nUsage: npm run fuzz -- [--seconds N] [--seed N] [TEST_FILE]...`);
+    process.exit(2);
+  }
 }
 
 function filesWithProperties() {
@@ -21,13 +30,8 @@ function filesWithProperties() {
     .sort();
 }
 
-const command = new Command("npm run fuzz --")
-  .argument("[files...]", "test files; by default, all that hold a property")
-  .option("--seconds <n>", "how long to run each property", wholeNumber, 10)
-  .option("--seed <n>", "replay this seed; by default, a new one", wholeNumber)
-  .parse();
-const { seconds, seed = randomInt(2, 1e9) } = command.opts();
-const files = command.args.length > 0 ? command.args : filesWithProperties();
+const { seconds, seed, named } = readArguments();
+const files = named.length > 0 ? named : filesWithProperties();
 
 console.log(`Fuzzing each property for ${seconds} s with --seed ${seed}`);
 const { status } = spawnSync(

@@ -246,7 +246,8 @@ export class Endpoint {
     maxConnections = MAX_CONNECTIONS,
   }: ServerOptions): Admission {
     const pending = this.handshaking.size;
-    if (!this.accepting || pending >= maxHandshakes || this.members.size >= maxConnections) return "closed";
+    if (!this.accepting || this.members.size >= maxConnections) return "closed";
+    if (pending >= maxHandshakes) return "busy";
     const pressed = this.retry === "auto" && pending >= maxHandshakes * UNPROVEN_SHARE;
     return pressed || this.retry === "always" ? "proven" : "open";
   }

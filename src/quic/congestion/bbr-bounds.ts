@@ -51,6 +51,10 @@ export class Bounds {
     this.roundDelivered = 0;
   }
 
+  limitInFlight(bytes: number): void {
+    this.shortTermInFlight = Math.min(this.shortTermInFlight, bytes);
+  }
+
   liftShortTerm(): void {
     this.shortTermInFlight = Infinity;
     this.shortTermBandwidth = Infinity;

@@ -44,6 +44,7 @@ export class PathModel {
   private roundEnd = 0;
   private roundRtt = Infinity;
   private lastRoundRtt = 0;
+  private latestRtt = 0;
   private burstStart = 0;
   private burstBytes = 0;
 
@@ -55,7 +56,12 @@ export class PathModel {
     return this.lastRoundRtt > QUEUE_RTT_RATIO * this.minRtt;
   }
 
+  get queuedNow(): boolean {
+    return this.latestRtt > QUEUE_RTT_RATIO * this.minRtt;
+  }
+
   onAck(sample: AckSample, window: number): void {
+    this.latestRtt = sample.rtt;
     this.delivered = sample.delivered;
     this.roundRtt = Math.min(this.roundRtt, sample.rtt);
     this.roundStarted = sample.priorDelivered >= this.roundEnd;

@@ -14,10 +14,10 @@ const enum State {
   ProbeRtt,
 }
 
-// The draft's numbers. The gains are in the order of State.
-const PACING_GAIN = [2.77, 0.5, 0.9, 1, 1, 1.25, 1];
+// The draft's numbers, but for Down's pacing gain. The gains are in the order of State.
+const PACING_GAIN = [2.77, 0.5, 0.75, 1, 1, 1.25, 1];
 const WINDOW_GAIN = [2, 2, 2, 2, 2, 2.25, 0.5];
-const PACING_MARGIN = 0.99;
+
 const MIN_WINDOW = 4;
 const HEADROOM = 0.85;
 const LOSS_THRESHOLD = 0.02;
@@ -35,8 +35,16 @@ const PROBE_RTT_DURATION = 200;
 const RANDOM_LOSS_THRESHOLD = 0.1;
 /** ProbeRTT costs most of a round trip, so on a long path it comes less often. */
 const PROBE_RTT_INTERVAL_ROUNDS = 25;
+/** On a long path, the queue of one probe takes several rounds to drain before the next. */
+const MIN_PROBE_WAIT_ROUNDS = 8;
 /** On a short path a pause of the pacer outlasts the round trip, so the window does most of the work. */
 const SHORT_PATH_PACING = 4;
+/** The model lags a round behind in startup. Until a queue shows, the window doubles regardless, up to this gain. */
+const UNQUEUED_STARTUP_GAIN = 4;
+/** The share by which a probe raises the long-term bound in its first round. */
+const FIRST_BOUND_GROWTH = 1 / 16;
+/** Light loss never takes the window below this many bandwidth-delay products. */
+const YIELD_FLOOR = 1.25;
 
 export class Bbr implements CongestionController {
   window: number;
@@ -60,6 +68,7 @@ export class Bbr implements CongestionController {
   /** The state that loss cut short, to go back to if the loss was spurious. */
   private interrupted: State | undefined;
   private lastMarkTime = -Infinity;
+  private lastYieldTime = -Infinity;
 
   private probeRttEnd = Infinity;
   private windowBeforeProbeRtt = 0;
@@ -80,7 +89,7 @@ export class Bbr implements CongestionController {
       const rtt = this.options.rtt;
       rate = Math.max(rate, this.initialWindow / Math.max(rtt.measured ? rtt.min : rtt.smoothed, SHORT_RTT));
     }
-    return rate * PACING_MARGIN * (this.path.short ? SHORT_PATH_PACING : PACING_GAIN[this.state]);
+    return rate * (this.path.short ? SHORT_PATH_PACING : PACING_GAIN[this.state]);
   }
 
   onRestart(now: number, appLimited: boolean): void {
@@ -114,16 +123,22 @@ export class Bbr implements CongestionController {
   }
 
   onLoss(sample: LossSample): void {
-    const queued = this.path.queued;
-    const allowed = (queued ? LOSS_THRESHOLD : RANDOM_LOSS_THRESHOLD) * sample.inFlightAtSend;
+    const { path, bounds } = this;
+    const allowed = (path.queued ? LOSS_THRESHOLD : RANDOM_LOSS_THRESHOLD) * sample.inFlightAtSend;
     // Random losses cluster: allow two standard deviations of their count, and one packet.
     const heavy =
       sample.lostSinceSend > allowed + 2 * Math.sqrt(allowed * this.datagramSize) + this.datagramSize;
-    if (!queued && !heavy) return;
-    this.bounds.onCongestion(sample.delivered);
-    if (!heavy || !this.probeFeedback || sample.appLimited) return;
-    this.interrupted = this.state;
-    this.stopProbing(sample.now, sample.inFlightAtSend - sample.lostSinceSend);
+    if (heavy) {
+      bounds.onCongestion(sample.delivered);
+      if (!this.probeFeedback || (sample.appLimited && sample.inFlightAtSend < this.pipe)) return;
+      this.interrupted = this.state;
+      this.stopProbing(sample.now, sample.inFlightAtSend - sample.lostSinceSend);
+    } else if (path.queued && path.queuedNow && sample.sentTime > this.lastYieldTime) {
+      // Light loss may be random, or a queue that another flow has filled. Give up queue, but no bandwidth.
+      this.lastYieldTime = sample.now;
+      const least = YIELD_FLOOR * this.pipe + path.extraAcked.value;
+      if (this.state !== State.Startup) bounds.limitInFlight(Math.max(BETA * sample.inFlightAtSend, least));
+    }
   }
 
   /** A mark is never random, so each round with one lowers the long-term bound, as it would CUBIC's window. */
@@ -199,7 +214,7 @@ export class Bbr implements CongestionController {
         break;
       case State.Up:
         if (sample.windowLimited && this.window >= bounds.longTermInFlight) this.raiseBound(sample);
-        else if (this.reachedPlateau(sample)) this.enterDown(sample.now);
+        if (this.reachedPlateau(sample)) this.enterDown(sample.now);
         break;
       case State.ProbeRtt:
         this.continueProbeRtt(sample);
@@ -233,7 +248,8 @@ export class Bbr implements CongestionController {
     // Probe no more often than Reno would fill the same pipe, and out of step with other flows.
     const renoRounds = Math.min(Math.min(this.pipe, this.window) / this.datagramSize, MAX_PROBE_WAIT_ROUNDS);
     this.nextProbeRound = this.path.round + renoRounds - Math.round(this.options.random());
-    this.nextProbeTime = now + MIN_PROBE_WAIT + PROBE_WAIT_SPREAD * this.options.random();
+    const wait = Math.max(MIN_PROBE_WAIT, MIN_PROBE_WAIT_ROUNDS * this.path.minRtt);
+    this.nextProbeTime = now + wait + PROBE_WAIT_SPREAD * this.options.random();
   }
 
   private enterRefill(): void {
@@ -249,11 +265,11 @@ export class Bbr implements CongestionController {
     this.restartPlateau(sample.deliveryRate);
   }
 
-  /** The bound, not the path, holds the probe back: add one datagram in the first round, then two, then four. */
+  /** The bound, not the path, holds the probe back: raise it, twice as fast in each round. */
   private raiseBound(sample: AckSample): void {
-    const growth = this.datagramSize * 2 ** (this.path.round - this.stateRound);
-    this.bounds.longTermInFlight += sample.ackedBytes * Math.min(growth / this.window, 1);
-    this.restartPlateau(sample.deliveryRate);
+    const first = Math.max(FIRST_BOUND_GROWTH, this.datagramSize / this.window);
+    this.bounds.longTermInFlight +=
+      sample.ackedBytes * Math.min(first * 2 ** (this.path.round - this.stateRound), 1);
   }
 
   /** The path did not bear more than `borne` bytes in flight. */
@@ -274,7 +290,10 @@ export class Bbr implements CongestionController {
   }
 
   private reachedPlateau(sample: AckSample): boolean {
-    if (!this.path.roundStarted || sample.appLimited) return false;
+    if (!this.path.roundStarted) return false;
+    // A sender that ran dry for a moment has still tested the path, if it overfilled it.
+    if (sample.appLimited && !(this.path.queued && sample.inFlightAtSend > PLATEAU_GROWTH * this.pipe))
+      return false;
     if (sample.deliveryRate < PLATEAU_GROWTH * this.plateauBandwidth)
       return ++this.plateauRounds >= PLATEAU_ROUNDS;
     this.restartPlateau(sample.deliveryRate);
@@ -319,8 +338,12 @@ export class Bbr implements CongestionController {
     const { state, bounds } = this;
     let target = WINDOW_GAIN[state] * this.pipe;
     if (state !== State.ProbeRtt) target += this.path.extraAcked.value;
-    // Until the pipe is full the model lags behind the path, so the window does not shrink to it.
-    if (state === State.Startup) target = Math.max(target, this.window, this.initialWindow);
+    if (state === State.Startup) {
+      const unqueued = this.path.queuedNow
+        ? 0
+        : UNQUEUED_STARTUP_GAIN * Math.max(this.pipe, this.initialWindow);
+      target = Math.max(target, this.window, unqueued);
+    }
     const headroom = state === State.Cruise || state === State.ProbeRtt ? HEADROOM : 1;
     const bound = Math.min(headroom * bounds.longTermInFlight, bounds.shortTermInFlight);
     this.window = Math.max(Math.min(this.window + ackedBytes, target, bound), this.minWindow);

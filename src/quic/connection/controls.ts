@@ -146,7 +146,7 @@ export class Controls implements Connection {
     const { confirmed, error, isClient, settings, peer, paths, peerIds } = this.core;
     if (!confirmed || error || !(isClient || settings.serverMigration) || peer?.disableActiveMigration)
       return false;
-    if (!paths.find(route) && !peerIds.hasSpare) return false;
+    if (paths.find(route) !== paths.active && !peerIds.hasSpare) return false;
     this.pendingRoute = route;
     return this.woken(true);
   }

@@ -2,7 +2,7 @@
 import type { PeerLimits } from "../api.js";
 import { fault, TransportCode } from "../errors.js";
 import { MIN_ACK_DELAY } from "../recovery/ack-frequency.js";
-import type { Settings } from "../settings.js";
+import { type Settings, VERSION_1 } from "../settings.js";
 import { sameBytes } from "../wire/codec.js";
 import { badParameter, type Parameters } from "../wire/parameters.js";
 import { reservedVersion, versionOf } from "../wire/versions.js";
@@ -69,7 +69,8 @@ export function negotiateVersion(core: Core, peer: Parameters): void {
   const ours = core.settings.versions;
   const refuse = (message: string): Error => fault(TransportCode.VersionNegotiation, message);
   if (!peer.versions) {
-    if (core.versionRefused || core.version !== core.firstVersion)
+    // Version 1 is older than this parameter, so its servers may lack it (section 8).
+    if (core.version !== core.firstVersion || (core.versionRefused && core.version.number !== VERSION_1))
       throw refuse("the server did not confirm its version");
     return;
   }

@@ -55,6 +55,8 @@ export class Path {
   }
 
   onChallenge(bytes: Uint8Array): void {
+    // This path's ID is retired, and the new one must not be seen here too (section 9.5).
+    if (this.left && !this.validated) return;
     if (this.responses.push(bytes) > MAX_RESPONSES) this.responses.shift();
   }
 

@@ -75,10 +75,7 @@ export class Paths {
   /** Moves of our own accord. False if no connection ID is spare. */
   migrate(route: Route, now: number): boolean {
     const path = this.prepare(route, now);
-    if (path && path !== this.active) {
-      this.active.left = true;
-      this.activate(path, now);
-    }
+    if (path && path !== this.active) this.moveTo(path, now);
     return path !== undefined;
   }
 
@@ -88,7 +85,7 @@ export class Paths {
 
   onResponse(bytes: Uint8Array, now: number): void {
     const path = this.all.find((candidate) => candidate.onResponse(bytes));
-    if (path && path === this.candidate) this.activate(path, now);
+    if (path && path === this.candidate) this.moveTo(path, now);
     else if (path === this.active) this.settle();
   }
 
@@ -119,15 +116,23 @@ export class Paths {
 
   private prepare(route: Route, now: number): Path | undefined {
     const known = this.find(route);
-    if (known) return this.validate(known, now);
+    if (known && (known === this.active || known.peerId !== this.active.peerId))
+      return this.validate(known, now);
     const id = this.ids.take();
-    return id && this.validate(this.add(new Path(route, id, true)), now);
+    if (!id) return undefined;
+    if (known) known.peerId = id;
+    return this.validate(known ?? this.add(new Path(route, id, true)), now);
   }
 
   private validate(path: Path, now: number): Path {
     const timeout = this.events.cautiousTimeout();
     path.beginValidation(now, this.events.probeTimeout(), 3 * timeout);
     return path;
+  }
+
+  private moveTo(path: Path, now: number): void {
+    this.active.left = true;
+    this.activate(path, now);
   }
 
   private activate(path: Path, now: number): void {

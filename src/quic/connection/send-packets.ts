@@ -59,8 +59,14 @@ function sendPathProbe(core: Core, transmit: Transmit, keys: Keys, path: Path): 
 function sendCoalesced(core: Core, transmit: Transmit): boolean {
   const path = core.paths.active;
   const flight = core.recovery.flight;
-  const mayElicit = (level: Level): boolean =>
-    core.space(level).sent.probes > 0 || (flight.room > 0 && hasEliciting(core, level));
+  const mayElicit = (level: Level): boolean => {
+    if (core.space(level).sent.probes > 0) return true;
+    if (!hasEliciting(core, level)) return false;
+    // The handshake is short and urgent. Data may fill a whole window, and is paced.
+    return level === Level.Initial || level === Level.Handshake
+      ? flight.room > 0
+      : flight.allowance(core.now) > 0;
+  };
   const levels = LEVELS.filter((level) => {
     const urgent = level !== Level.EarlyData && core.space(level).received.urgent;
     return sealKeys(core, level) !== undefined && (urgent || mayElicit(level));
@@ -85,7 +91,7 @@ function sendCoalesced(core: Core, transmit: Transmit): boolean {
     if (last) break;
   }
   if (builder.count > 0) return finish(transmit, path, BASE_DATAGRAM, Ecn.None);
-  flight.onIdle();
+  if (flight.pacedUntil === Infinity) flight.onIdle();
   return false;
 }
 

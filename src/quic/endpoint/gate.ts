@@ -34,8 +34,11 @@ const MAX_QUEUED = 1024;
 /** A reset passes for a packet with a twenty-byte connection ID (RFC 9000 section 10.3). */
 const LONGEST_RESET = 43;
 
-/** How much the server can take on: anyone, only proven addresses, or no one. */
-export type Admission = "open" | "proven" | "closed";
+/**
+ * How much the server can take on: anyone, only proven addresses, no one just now, or no one. A busy server stays
+ * silent, as TCP does with a full backlog, so that the client tries again.
+ */
+export type Admission = "open" | "proven" | "busy" | "closed";
 
 export class Gate {
   readonly answers = new Queue<{ readonly bytes: Uint8Array; readonly route: Route }>();
@@ -85,7 +88,7 @@ export class Gate {
     }
     const version = versionOf(header.version);
     if (header.type !== PacketType.Initial || header.destination.length < ID_LENGTH) return undefined;
-    if (!this.isAuthentic(bytes, header, version)) return undefined;
+    if (admission === "busy" || !this.isAuthentic(bytes, header, version)) return undefined;
 
     const verdict = secrets.check(header.token, route.remote, header.version, header.destination);
     if (admission === "closed") {

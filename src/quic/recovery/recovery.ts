@@ -20,6 +20,8 @@ const MAX_TIME_THRESHOLD = 2;
 /** The probe timeout stops doubling here, so that a connection resumes soon after an outage. */
 const MAX_BACKOFF = 2000;
 const MAX_LOSS_RANGES = 64;
+/** ACKs are outside the window, so a peer that draws them and answers nothing could make their record grow. */
+const MAX_UNANSWERED_ACKS = 2 ** 15;
 
 export class Recovery {
   readonly initial = new SentPackets();
@@ -58,7 +60,11 @@ export class Recovery {
   onSent(sent: SentPackets, flags: number, size: number, now: number): void {
     const row = sent.add(flags | Flag.Live, size, now);
     if (flags & Flag.EcnMarked) this.ecn.onSent((flags & Flag.Eliciting) !== 0);
-    if ((flags & Flag.Eliciting) === 0) return;
+    if ((flags & Flag.Eliciting) === 0) {
+      const unanswered = sent.next - Math.max(sent.oldest, sent.largestAcked) - sent.elicitingCount;
+      if (unanswered > MAX_UNANSWERED_ACKS) this.forget(sent, now);
+      return;
+    }
     this.flight.onSent(sent.table, row, size, now);
     if (sent.probes > 0) sent.probes--;
   }
@@ -165,6 +171,8 @@ export class Recovery {
     this.resend(sent, Infinity);
     for (let number = sent.oldest; number < sent.next; number++) {
       const row = sent.row(number);
+      if (sent.table[row + Field.Flags] & Flag.MtuProbe)
+        this.mtu.onProbeSettled(sent.table[row + Field.Size], false);
       if (sent.table[row + Field.Flags] & Flag.Eliciting) this.flight.bytes -= sent.table[row + Field.Size];
       sent.table[row + Field.Flags] = 0;
     }

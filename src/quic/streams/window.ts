@@ -1,10 +1,15 @@
 /** A busy process is late by this much, however short the path is. In milliseconds. */
 const LEAST_RTT = 0.5;
-
 /**
- * The credit that we give a peer (RFC 9000 section 4). It grows to four times what is used in a round trip:
- * one is in flight, and the rest lets the sender go on while a loss is repaired, and its repair is lost.
+ * How many round trips' use a window grows to. One is in flight, and the rest lets the sender go on while a loss
+ * is repaired, and its repair is lost. On a long path, where a stall costs most, it must also stay ahead of a
+ * sender that doubles its rate in each of those round trips.
  */
+const ROUNDS = 4;
+const LONG_PATH_ROUNDS = 12;
+const LONG_RTT = 20;
+
+/** The credit that we give a peer (RFC 9000 section 4). It grows with what is used in a round trip. */
 export class ReceiveWindow {
   /** What the peer has been told, or is about to be. */
   limit: number;
@@ -24,8 +29,11 @@ export class ReceiveWindow {
   advance(used: number, now: number, rtt: number, maxSize: number, ceiling = Infinity): void {
     const progress = used - this.epochOffset;
     if (progress >= this.size / 4) {
-      const fast = (now - this.epochStart) * this.size < 4 * Math.max(rtt, LEAST_RTT) * progress;
-      if (fast) this.size = Math.max(this.size, Math.min(Math.ceil(1.5 * this.size), maxSize));
+      const long = rtt >= LONG_RTT;
+      const horizon = long ? LONG_PATH_ROUNDS * rtt : ROUNDS * Math.max(rtt, LEAST_RTT);
+      // The first quarter has no start to be timed from.
+      const fast = this.epochOffset === 0 ? long : (now - this.epochStart) * this.size < horizon * progress;
+      if (fast) this.size = Math.max(this.size, Math.min(Math.ceil((long ? 2 : 1.5) * this.size), maxSize));
       this.epochStart = now;
       this.epochOffset = used;
     }
