@@ -21,7 +21,7 @@ typedef enum {
   CALL_NAME,  // The answer is an endpoint_t, the peer's if `argument` is set.
   CALL_GET,   // `argument` is the option and `flags` its level.
   CALL_SET,
-  CALL_SEND,
+  CALL_SEND,  // `argument` marks the rest of a send, which returns a count and so cannot report an error.
   CALL_RECEIVE,
   CALL_QUEUED,
   CALL_WAIT,  // Its connection becomes readable once the socket has changed since the `epoch` in `argument`.

@@ -89,6 +89,7 @@ ssize_t quic_send(hook_front_t *front, int fd, const struct msghdr *message, int
     result = quic_call_until_done(front, fd, &call, true);
     if (result < 0) break;
     sent += result;
+    call.request.argument = true;
     // The rest goes to the same stream, whatever other threads open meanwhile.
     if (call.request.info_kind != INFO_HANDSHAKE) call.request.subject = call.answer.subject;
     call.request.stream_flags &= ~MSG_QUIC_STREAM_NEW;

@@ -4,8 +4,8 @@
 #include <string.h>
 #include <sys/time.h>
 
-#include "quic-call.h"
 #include "../native-hook/system.h"
+#include "quic-call.h"
 
 static int udp_socket(int family) { return sys(socket, family, SOCK_DGRAM | SOCK_CLOEXEC, IPPROTO_UDP); }
 
@@ -48,32 +48,55 @@ int quic_socket(hook_front_t *front, int domain, int type) {
   return result < 0 ? result : quic_adopt(renumbered(fd), domain, kind, type);
 }
 
+// As in the kernel module, an IPv6 socket also takes IPv4 addresses as they are.
+static bool read_endpoint(endpoint_t *endpoint, int family, const struct sockaddr *address,
+                          socklen_t length) {
+  return endpoint_read(endpoint, family, address, length) ||
+         endpoint_read(endpoint, AF_INET, address, length);
+}
+
 int quic_bind(hook_front_t *front, int fd, const struct sockaddr *address, socklen_t length) {
   OWNED int udp = borrow(front, fd, CALL_BIND);
   if (udp < 0) return udp;
   endpoint_t local = {0};
-  int result = sys(bind, udp, address, length);
+  int family = quic_kind(fd).family;
+  bool valid = read_endpoint(&local, family, address, length);
+  int result = valid ? endpoint_bind(udp, family, &local) : sys(bind, udp, address, length);
   // The server may hold the port for another ALPN.
-  bool taken = result == -EADDRINUSE && endpoint_read(&local, quic_kind(fd).family, address, length);
+  bool taken = valid && result == -EADDRINUSE;
   if (result == 0) result = endpoint_bound(udp, &local);
   if (result < 0 && !taken) return result;
   struct iovec part = {&local, sizeof local};
   return quic_call(front, fd, &(quic_call_t){.request = {CALL_BIND, taken}, .out = &part, .out_count = 1});
 }
 
+// The UDP socket stays unconnected, so that it hears a server that has moved. A spare finds the route.
+static int find_route(int family, const struct sockaddr *address, socklen_t length, endpoint_t ends[2]) {
+  OWNED int spare = udp_socket(family);
+  int result = spare < 0 ? spare : sys(connect, spare, address, length);
+  if (result < 0) return result;
+  inet_address_t peer;
+  socklen_t size = sizeof peer;
+  if (sys(getpeername, spare, &peer, &size) < 0 || !endpoint_read(&ends[1], family, &peer.any, size)) {
+    return -EINVAL;
+  }
+  return endpoint_bound(spare, &ends[0]);
+}
+
 int quic_connect(hook_front_t *front, int fd, const struct sockaddr *address, socklen_t length) {
   OWNED int udp = borrow(front, fd, CALL_CONNECT);
   if (udp < 0) return udp;
-  int result = sys(connect, udp, address, length);
-  if (result < 0) return result;
-  endpoint_t ends[2] = {0};
-  inet_address_t peer;
-  socklen_t size = sizeof peer;
-  if (sys(getpeername, udp, &peer, &size) < 0 ||
-      !endpoint_read(&ends[1], peer.any.sa_family, &peer.any, size)) {
-    return -EINVAL;
+  int family = quic_kind(fd).family;
+  endpoint_t ends[2] = {0}, bound = {0};
+  int result = find_route(family, address, length, ends);
+  if (result == 0) result = endpoint_bound(udp, &bound);
+  if (result == 0 && bound.port == 0) {
+    ends[0].port = 0;
+    result = endpoint_bind(udp, family, &ends[0]) ?: endpoint_bound(udp, &bound);
   }
-  endpoint_bound(udp, &ends[0]);
+  if (result < 0) return result;
+  ends[0].port = bound.port;
+  if (!ip_is_wildcard(&bound.ip)) ends[0] = bound;
   struct iovec part = {ends, sizeof ends};
   quic_call_t call = {.request = {CALL_CONNECT}, .out = &part, .out_count = 1, .passes = true, .passed = udp};
   return quic_call(front, fd, &call);
@@ -198,7 +221,7 @@ int quic_getsockopt(hook_front_t *front, int fd, int level, int name, void *valu
 static int migrate(hook_front_t *front, int fd, const struct sockaddr *address, socklen_t length) {
   int family = quic_kind(fd).family;
   endpoint_t local = {0};
-  if (!endpoint_read(&local, family, address, length) || local.port == 0) return -EINVAL;
+  if (!read_endpoint(&local, family, address, length) || local.port == 0) return -EINVAL;
   OWNED int udp = udp_socket(family);
   if (udp < 0) return udp;
   struct iovec part = {&local, sizeof local};
@@ -206,7 +229,7 @@ static int migrate(hook_front_t *front, int fd, const struct sockaddr *address, 
       .request = {CALL_SET, QUIC_SOCKOPT_CONNECTION_MIGRATION, SOL_QUIC}, .out = &part, .out_count = 1};
   // Without a socket, the server only says whether the connection could move.
   int result = quic_call(front, fd, &call);
-  if (result == 0) result = sys(bind, udp, address, length);
+  if (result == 0) result = endpoint_bind(udp, family, &local);
   if (result < 0) return result;
   call.passes = true;
   call.passed = udp;

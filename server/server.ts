@@ -6,6 +6,7 @@ import { defaultSocket, findHome } from "./home/paths.js";
 import { type Control, serveControl } from "./local/index.js";
 import { endWhenUnused } from "./on-demand.js";
 import type { Hub } from "./peers/hub.js";
+import { QuicApi } from "./quic-api/index.js";
 import { exitWith, type Front, runService } from "./service.js";
 import { statusOf } from "./status.js";
 
@@ -17,13 +18,14 @@ function uidOf(user: string): number {
   return Number(digits);
 }
 
-function openControl(hub: Hub, path: string): Control {
+function openControl(hub: Hub, path: string, quicApi: QuicApi): Control {
   const allowUsers = hub.settings.allowUser.map(uidOf);
   const command = (request: unknown): unknown => {
     if ((request as { command?: unknown } | null)?.command !== "status") return { error: "no such command" };
-    return statusOf(hub, control.fallbacks(), []);
+    return statusOf(hub, control.fallbacks(), quicApi.connections);
   };
-  const control = serveControl({ path, peers: hub, log: hub.log, allowUsers, command });
+  const quicCall = quicApi.call.bind(quicApi);
+  const control = serveControl({ path, peers: hub, log: hub.log, allowUsers, command, quicCall });
   return control;
 }
 
@@ -31,10 +33,11 @@ function openControl(hub: Hub, path: string): Control {
 export function runServer(given: Given, onDemand: boolean): Promise<void> {
   return runService(given, (hub): Front => {
     const path = hub.settings.socket ?? defaultSocket(findHome());
-    const control = openControl(hub, path);
+    const quicApi = new QuicApi(hub);
+    const control = openControl(hub, path, quicApi);
     hub.log.info("serving", { socket: path, id: hub.security.identity.id });
     if (onDemand) {
-      const isIdle = (): boolean => !control.inUse() && hub.links.channels.length === 0;
+      const isIdle = (): boolean => !control.inUse() && !quicApi.busy && hub.links.channels.length === 0;
       endWhenUnused(path, isIdle, () => {
         control.close();
         void exitWith(hub, 0);
@@ -42,9 +45,12 @@ export function runServer(given: Given, onDemand: boolean): Promise<void> {
     }
     return {
       get sockets() {
-        return control.sockets;
+        return control.sockets + quicApi.connections.length;
       },
-      close: () => control.close(),
+      close() {
+        control.close();
+        quicApi.close();
+      },
       prepare(settings) {
         const uids = settings.allowUser.map(uidOf);
         return () => control.allowUsers(uids);

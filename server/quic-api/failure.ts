@@ -1,0 +1,37 @@
+// Why a connection ended, as a program is told.
+import { constants } from "node:os";
+import type { Address } from "../../src/quic/address.js";
+import { type QuicError, TransportCode } from "../../src/quic/errors.js";
+import { Alert, isAuthenticationAlert } from "../../src/tls/index.js";
+import { type Diagnosis, diagnoseClose, diagnosis } from "../peers/failures.js";
+
+const { errno } = constants;
+const CHECK_PEER = "see what the peer's program reports";
+
+/** Undefined for an orderly end. */
+export function diagnoseEnd(
+  error: QuicError,
+  remote: Address,
+  ownId: string,
+  wasEstablished: boolean,
+): Diagnosis | undefined {
+  const { kind, alert, application, code, message } = error;
+  if (kind === "local") return undefined;
+  if (
+    kind === "peer" &&
+    (application || code === TransportCode.NoError || code === TransportCode.Application)
+  ) {
+    return wasEstablished ? undefined : diagnosis("lost", "the peer closed during the handshake", CHECK_PEER);
+  }
+  if (kind === "timeout" && wasEstablished) {
+    const mend = "set keepalive_probe_interval, or a longer max_idle_timeout";
+    return diagnosis("no-answer", "the connection was idle for too long", mend);
+  }
+  if (alert === Alert.NoApplicationProtocol) {
+    return diagnosis("incompatible", message, "give both sides an ALPN name in common, or neither any");
+  }
+  if (kind === "version" || (!isAuthenticationAlert(alert) && (alert !== undefined || kind === "fault"))) {
+    return { ...diagnosis("incompatible", message, CHECK_PEER), errno: errno.EPROTO };
+  }
+  return diagnoseClose(error, remote, ownId);
+}

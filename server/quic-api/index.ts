@@ -1,0 +1,117 @@
+// The Linux QUIC socket API on protocol 261: the sockets that programs hold, and the calls that reach them.
+import { constants } from "node:os";
+import { Ready, reactor } from "../../src/net/reactor.js";
+import type { Connection } from "../../src/quic/api.js";
+import { codeOf } from "../home/errors.js";
+import { closeAll, native } from "../local/native.js";
+import { Refusal } from "../local/protocol.js";
+import { reply } from "../local/reply.js";
+import type { Request } from "../local/requests.js";
+import { boundAddress } from "../local/service.js";
+import {
+  type Answer,
+  type Call,
+  CallError,
+  CallType,
+  IPPROTO_UDP,
+  readCall,
+  refuse,
+  writeAnswer,
+} from "./call.js";
+import type { Context } from "./context.js";
+import { socketId } from "./doorbell.js";
+import type { Services } from "./listener.js";
+import { Preferences } from "./preferences.js";
+import { QuicSocket, type Registry } from "./socket.js";
+
+export class QuicApi implements Registry {
+  readonly services: Services = new Map();
+  /** By the inode of the program's descriptor. One that is closed stays while its bytes are on their way. */
+  readonly sockets = new Map<number, QuicSocket>();
+
+  constructor(readonly context: Context) {}
+
+  get busy(): boolean {
+    return this.sockets.size > 0;
+  }
+
+  /** Those that have not ended. */
+  get connections(): Connection[] {
+    return [...this.sockets.values()].flatMap(
+      ({ session }) => (session?.phase !== "closed" && session?.connection) || [],
+    );
+  }
+
+  add(socket: QuicSocket): void {
+    this.sockets.set(socket.doorbell.id, socket);
+  }
+
+  remove(socket: QuicSocket): void {
+    this.sockets.delete(socket.doorbell.id);
+  }
+
+  /** Serves one call. Its first descriptor says which socket it is about, and proves the right to it. */
+  call(request: Request): void {
+    const fds = [...request.fds];
+    let socket: QuicSocket | undefined;
+    let answer: Answer | undefined;
+    try {
+      const call = readCall(request.body);
+      if (fds.length === 0) refuse("EINVAL");
+      if (call.type === CallType.Create) {
+        answer = this.create(request.uid, fds);
+      } else {
+        // A socket of an earlier server is gone for good.
+        socket = this.sockets.get(socketId(fds[0]) ?? -1) ?? refuse("ENETDOWN");
+        answer = this.perform(socket, call, request, fds);
+      }
+    } catch (error) {
+      const waits = error instanceof CallError && error.waits;
+      answer = { result: -this.errnoOf(error), epoch: waits ? socket?.epoch : 0 };
+    }
+    closeAll(fds);
+    if (!answer) return;
+    const passed = answer.given ?? answer.lent;
+    reply(request.fd, 0, writeAnswer(answer), passed === undefined ? [] : [passed]);
+    if (answer.given !== undefined) native.localClose(answer.given);
+  }
+
+  /** No call can reach us any more, so each socket is closed as if by its program. */
+  close(): void {
+    for (const socket of this.sockets.values()) socket.release();
+  }
+
+  private create(uid: number, fds: number[]): Answer {
+    const { host } = boundAddress(fds[0], [IPPROTO_UDP]);
+    const socket = new QuicSocket(this, uid, host, new Preferences(this.context.transport));
+    socket.udp = fds.shift();
+    return { given: socket.doorbell.programEnd };
+  }
+
+  /** Undefined if the answer will come later. */
+  private perform(socket: QuicSocket, call: Call, request: Request, fds: number[]): Answer | undefined {
+    if (call.type !== CallType.Wait) {
+      const takePassed = (): number | undefined => {
+        if (fds.length > 1) boundAddress(fds[1], [IPPROTO_UDP]);
+        return fds.splice(1, 1)[0];
+      };
+      return socket.call(call, { uid: request.uid, pid: request.pid, descriptor: fds[0], takePassed });
+    }
+    if (call.argument !== socket.epoch) return {};
+    const wake = (): void => {
+      socket.waiters.delete(wake);
+      reactor.unwatch(request.fd);
+      native.localClose(request.fd);
+    };
+    reactor.watch(request.fd, { onReady: wake }, Ready.ReadHangUp);
+    socket.waiters.add(wake);
+    return undefined;
+  }
+
+  private errnoOf(error: unknown): number {
+    if (error instanceof CallError || error instanceof Refusal) return error.errno;
+    const known = constants.errno[codeOf(error) as keyof typeof constants.errno];
+    if (known === undefined) this.context.log.error("a QUIC socket call failed", { cause: String(error) });
+    return known ?? constants.errno.EIO;
+  }
+}

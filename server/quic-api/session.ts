@@ -1,0 +1,349 @@
+// One connection of a socket: from `connect` or the first Initial packet until all is delivered.
+import { closeSync } from "node:fs";
+import { dial, now, rebind } from "../../src/net/index.js";
+import { formatAddress, type Route, sameAddress } from "../../src/quic/address.js";
+import type { Connection, ConnectionHandler, HandshakeFactory, Stream } from "../../src/quic/api.js";
+import { QuicError } from "../../src/quic/errors.js";
+import type { HandshakeHost } from "../../src/tls/index.js";
+import { type Diagnosis, diagnosis } from "../peers/failures.js";
+import { CLOSE_HEAD, CONNECTION_ID_INFO, EventType, Flag, MAX_STREAM, PHRASE_ROOM } from "./abi.js";
+import { type Answer, type Call, type ErrnoName, InfoKind, refuse, wouldBlock } from "./call.js";
+import type { Context } from "./context.js";
+import { diagnoseEnd } from "./failure.js";
+import { Inbox } from "./inbox.js";
+import { DEFAULT_PARAM, type Preferences } from "./preferences.js";
+import { Relay, type RelayOwner } from "./relay.js";
+import { Streams, type StreamsOwner } from "./streams.js";
+
+/** The connection does not say when its queue of datagrams has room again. In milliseconds. */
+const DATAGRAM_RETRY = 2;
+
+export interface SessionWatcher {
+  changed(): void;
+  unblocked(): void;
+}
+
+export interface CloseInfo {
+  readonly code: number;
+  readonly frame: number;
+  readonly phrase: string;
+}
+
+export function writeCloseInfo(info: CloseInfo): Uint8Array {
+  const phrase = Buffer.alloc(PHRASE_ROOM);
+  phrase.write(info.phrase, 0, PHRASE_ROOM - 1);
+  return Buffer.concat([CLOSE_HEAD.write(info), phrase]);
+}
+
+export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
+  readonly inbox = new Inbox();
+  readonly streams: Streams;
+  connection: Connection | undefined;
+  /** "closing" follows the program's close or shutdown, while what it wrote is still on its way. */
+  phase: "handshaking" | "established" | "closing" | "closed" = "handshaking";
+  wasEstablished = false;
+  /** Ours to send, until the peer's takes its place. */
+  closeInfo: CloseInfo = { code: 0, frame: 0, phrase: "" };
+  failure: Diagnosis | undefined;
+  /** For the next connection: the latest address token and session ticket, or those that the program set. */
+  token: Uint8Array | undefined;
+  ticket: Uint8Array | undefined;
+  /** The program's choice among our own connection IDs, which only it remembers. */
+  chosenLocalId = 0;
+  private relay: Relay | undefined;
+  /** A client's UDP socket, until the handshake takes it. */
+  private udp: number | undefined;
+  /** Reported once, by the first call that fails or by SO_ERROR. */
+  private pendingError: number | undefined;
+  private datagramTimer: NodeJS.Timeout | undefined;
+  private readonly firstIds = { local: 0, peer: 0 };
+  private keyUpdate: { phase: number; due: number } | "asked" | undefined;
+
+  constructor(
+    private readonly context: Context,
+    readonly isServer: boolean,
+    private readonly firstRoute: Route,
+    public preferences: Preferences,
+    public watcher: SessionWatcher,
+  ) {
+    this.streams = new Streams(this, isServer);
+  }
+
+  get route(): Route {
+    return this.connection?.route ?? this.firstRoute;
+  }
+
+  get isOpen(): boolean {
+    return this.phase === "handshaking" || this.phase === "established";
+  }
+
+  /** Nothing more will arrive. */
+  get isReadingOver(): boolean {
+    return !this.isOpen || this.inbox.discarding;
+  }
+
+  get isWritable(): boolean {
+    return !this.isOpen || (!this.streams.full && !this.datagramTimer);
+  }
+
+  asClient(udp: number): void {
+    this.udp = udp;
+  }
+
+  asServer(host: HandshakeHost, connection: Connection): Relay {
+    this.connection = connection;
+    connection.handler = this;
+    this.relay = new Relay(host, this);
+    return this.relay;
+  }
+
+  /** Puts the preferences in force. */
+  configure(): void {
+    this.connection?.configure(this.preferences.settings(this.isServer));
+  }
+
+  /** The handshake, for a program that does its own TLS. */
+  rawHandshake(): Relay {
+    if (!this.isOpen) this.fail("EPIPE");
+    if (!this.connection) {
+      this.dial((host) => {
+        // The ClientHello names the version, and the program cannot be asked for another.
+        if (this.relay)
+          throw new QuicError("version", "the server does not speak the configured QUIC version");
+        this.relay = new Relay(host, this);
+        return this.relay;
+      });
+    }
+    return this.relay ?? refuse("EINVAL");
+  }
+
+  /** Leaves the handshake to our own TLS. */
+  startHandshake(factory: (host: HandshakeHost) => ReturnType<HandshakeFactory>): void {
+    if (this.isServer) this.relay?.handOver(factory);
+    else if (this.connection) refuse("EINVAL");
+    else this.dial(factory);
+  }
+
+  /** The connection, for a call that needs the handshake to be complete. */
+  established(otherwise: ErrnoName = "EINVAL"): Connection {
+    return this.phase === "established" && this.connection ? this.connection : refuse(otherwise);
+  }
+
+  takeError(): number | undefined {
+    const error = this.pendingError;
+    this.pendingError = undefined;
+    return error;
+  }
+
+  send(call: Call): Answer {
+    const continues = call.argument !== 0;
+    if (!this.isOpen) refuse((continues ? undefined : this.takeError()) ?? "EPIPE");
+    if (call.infoKind === InfoKind.Handshake) this.rawHandshake().send(call.subject, call.payload);
+    else if (call.flags & Flag.Datagram) this.sendDatagram(call);
+    else return this.streams.send(call);
+    return { result: call.payload.length };
+  }
+
+  receive(call: Call): Answer {
+    return this.inbox.receive(call) ?? (this.isReadingOver ? this.fail("ENOTCONN") : wouldBlock(true));
+  }
+
+  updateKeys(): void {
+    if (!this.established("EPIPE").updateKeys()) refuse("EAGAIN");
+    this.keyUpdate = "asked";
+  }
+
+  /** `udp` is ours, whatever happens. Before a server's handshake it becomes the preferred address. */
+  migrate(udp: number): void {
+    if (!this.connection || !rebind(this.connection, udp)) refuse("EAGAIN");
+  }
+
+  connectionIds(side: "local" | "peer"): { active: number; first: number; last: number } {
+    const ids = this.established().connectionIds(side);
+    return side === "peer" ? ids : { ...ids, active: Math.max(ids.active, ids.first, this.chosenLocalId) };
+  }
+
+  /** The program has finished. The connection closes once the peer has all that it wrote. */
+  finish(): void {
+    this.inbox.discard();
+    if (!this.isOpen) return;
+    this.phase = "closing";
+    if (this.udp !== undefined) closeSync(this.udp);
+    this.udp = undefined;
+    if (!this.connection) this.phase = "closed";
+    this.unblocked();
+    this.changed();
+  }
+
+  abort(): void {
+    this.finish();
+    this.connection?.close(this.closeInfo.code, this.closeInfo.phrase);
+  }
+
+  stopReading(): void {
+    this.inbox.discard();
+  }
+
+  /** Bytes that bypassed the hook belong to no stream. To carry on would lose them silently. */
+  abortForStrayBytes(): void {
+    if (this.phase === "closed") return;
+    this.abort();
+    const cause = "a program wrote to a QUIC socket with a call that the hook cannot see";
+    this.end(diagnosis("lost", cause, "use send, sendmsg or write, and neither stdio nor splice"));
+    this.unblocked();
+  }
+
+  presumedLimit(unidirectional: boolean): number {
+    const limits = this.connection?.peerLimits ?? this.preferences.remembered ?? DEFAULT_PARAM;
+    return unidirectional ? limits.initialMaxStreamsUni : limits.initialMaxStreamsBidi;
+  }
+
+  emit(type: EventType, payload: Uint8Array): void {
+    if (!(this.preferences.events & (1 << type))) return;
+    this.inbox.addEvent(type, payload);
+    this.watcher.changed();
+  }
+
+  changed(): void {
+    if (this.phase === "closing" && (!this.wasEstablished || this.streams.isDelivered)) {
+      this.connection?.close(this.closeInfo.code, this.closeInfo.phrase);
+    }
+    this.watcher.changed();
+  }
+
+  unblocked(): void {
+    this.watcher.unblocked();
+  }
+
+  /** As in the kernel module, our own key update is reported with the first data after the old keys have gone. */
+  onArrival(): void {
+    if (typeof this.keyUpdate === "object" && now() >= this.keyUpdate.due)
+      this.reportKeyUpdate(this.keyUpdate.phase);
+  }
+
+  onKeyUpdate(phase: number): void {
+    if (this.keyUpdate !== "asked") this.reportKeyUpdate(phase);
+    else this.keyUpdate = { phase, due: now() + 3 * (this.connection?.stats().probeTimeout ?? 0) };
+  }
+
+  onEarlyData(connection: Connection): void {
+    this.streams.attach(connection);
+  }
+
+  onReady(connection: Connection): void {
+    if (this.phase !== "handshaking") return;
+    this.phase = "established";
+    this.wasEstablished = true;
+    this.inbox.handshaking = false;
+    this.streams.attach(connection);
+  }
+
+  onStream(stream: Stream): void {
+    this.streams.adopt(stream);
+  }
+
+  onStreamCredit(connection: Connection, unidirectional: boolean): void {
+    const id = this.streams.highestId(connection.streamLimit(unidirectional), unidirectional);
+    if (id >= 0) this.emit(EventType.StreamMaxStream, MAX_STREAM.write({ id }));
+    this.streams.attach(connection);
+  }
+
+  onDatagram(bytes: Uint8Array): void {
+    this.onArrival();
+    this.inbox.addDatagram(bytes);
+    this.watcher.changed();
+  }
+
+  onToken(token: Uint8Array): void {
+    this.token = token;
+    this.emit(EventType.NewToken, token);
+  }
+
+  onTicket(ticket: Uint8Array): void {
+    this.ticket = ticket;
+    this.emit(EventType.NewSessionTicket, ticket);
+    this.unblocked();
+  }
+
+  onPathChange(connection: Connection, previous: Route): void {
+    const isLocal = !sameAddress(previous.local, connection.route.local);
+    this.emit(EventType.ConnectionMigration, Uint8Array.of(Number(isLocal)));
+  }
+
+  onConnectionId(side: "local" | "peer"): void {
+    if (this.phase !== "established") return;
+    const { active, first } = this.connectionIds(side);
+    if (first === this.firstIds[side]) return;
+    this.firstIds[side] = first;
+    this.emit(
+      EventType.ConnectionId,
+      CONNECTION_ID_INFO.write({ dest: Number(side === "peer"), active, priorTo: first }),
+    );
+  }
+
+  onClose(error: QuicError): void {
+    this.end(diagnoseEnd(error, this.route.remote, this.context.security.identity.id, this.wasEstablished));
+    if (error.kind === "peer") {
+      this.closeInfo = { code: error.code, frame: error.frameType, phrase: error.reason };
+      this.emit(EventType.ConnectionClose, writeCloseInfo(this.closeInfo));
+    }
+    this.unblocked();
+  }
+
+  private end(failure: Diagnosis | undefined): void {
+    this.phase = "closed";
+    // 0-RTT data of a handshake that failed may be a replay.
+    if (!this.wasEstablished) this.inbox.dropData();
+    this.inbox.handshaking = false;
+    if (!failure || this.failure) return;
+    this.failure = failure;
+    this.pendingError = failure.errno;
+    const { remote } = this.route;
+    this.context.failures.record(
+      this.isServer ? "in" : "out",
+      this.isServer ? remote.host : formatAddress(remote),
+      failure,
+    );
+  }
+
+  private fail(otherwise: ErrnoName): never {
+    refuse(this.takeError() ?? otherwise);
+  }
+
+  private dial(handshake: HandshakeFactory): void {
+    const { udp: socket, token, context } = this;
+    // From here on these two are what the peer has sent.
+    this.udp = this.token = this.ticket = undefined;
+    const settings = this.preferences.settings(false);
+    try {
+      this.connection = dial(this.route.remote, {
+        socket,
+        handshake,
+        handler: this,
+        settings,
+        token,
+        crypto: context.crypto,
+      });
+    } catch (error) {
+      this.end(undefined);
+      throw error;
+    }
+  }
+
+  private sendDatagram({ payload, flags }: Call): void {
+    const connection = this.established();
+    if (connection.maxDatagramSize === 0) refuse("EINVAL");
+    if (payload.length === 0 || payload.length > connection.maxDatagramSize) refuse("EMSGSIZE");
+    if (connection.sendDatagram(payload)) return;
+    this.datagramTimer ??= setTimeout(() => {
+      this.datagramTimer = undefined;
+      this.unblocked();
+    }, DATAGRAM_RETRY);
+    wouldBlock(!(flags & Flag.DontWait));
+  }
+
+  private reportKeyUpdate(phase: number): void {
+    this.keyUpdate = undefined;
+    this.emit(EventType.KeyUpdate, Uint8Array.of(phase));
+  }
+}

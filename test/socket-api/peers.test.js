@@ -1,0 +1,111 @@
+// Whole programs on protocol 261: against quic-go, between hosts, and the examples of the manual.
+import assert from "node:assert/strict";
+import fs from "node:fs";
+import path from "node:path";
+import { test } from "node:test";
+import { needs } from "../support/needs.js";
+import { namespace, needsNamespaces } from "../support/netns.js";
+import { host as hostWithoutServer, ROOT, run, servingHost, tempFolder } from "../support/processes.js";
+import { QUIC_GO, quicGoPeer, quicGoServer } from "../support/quic-go.js";
+import { build, GNUTLS, hostWithKeys, source } from "./support.js";
+
+const lines = (text) => text.trim().split("\n").sort();
+const manual = fs.readFileSync(path.join(ROOT, "docs/socket-api.md"), "utf8");
+const examples = new Map(
+  [...manual.matchAll(/```c\n(\/\/ (\w+)\.c.*?)```/gs)].map(([, code, name]) => [name, code]),
+);
+
+function buildExample(t, name, options) {
+  const file = path.join(tempFolder(t), `${name}.c`);
+  fs.writeFileSync(file, examples.get(name));
+  return build(t, [file], options);
+}
+
+async function startEcho(host, echo, file) {
+  const server = host.start([echo, "server", "0", file("issued.key"), file("issued.crt")]);
+  return { server, port: (await server.waitFor(/listening on (\d+)\n/))[1] };
+}
+
+test("programs on protocol 261", async (t) => {
+  const [{ host, file, issued }, echo] = await Promise.all([hostWithKeys(t), build(t, [source("echo.c")])]);
+  const withGo = needs(...QUIC_GO);
+
+  await t.test("a client has streams and datagrams echoed by quic-go", withGo, async (t) => {
+    const port = await quicGoServer(t, issued, { flags: ["-alpn", "echo"] });
+    const { stdout } = await host.run([echo, "client", port]);
+    assert.deepEqual(lines(stdout), [
+      ...[0, 1, 2, 3, 4].map((number) => `datagram ${number}`),
+      ...[0, 3, 4, 7, 8].map((id) => `stream ${id}: 100000`),
+    ]);
+  });
+
+  const goClient = async (t, port, ...flags) => [
+    await quicGoPeer(t),
+    "-connect",
+    `127.0.0.1:${port}`,
+    "-alpn",
+    "echo",
+    ...flags,
+  ];
+
+  await t.test("a server echoes the streams and datagrams of quic-go", withGo, async (t) => {
+    const { server, port } = await startEcho(host, echo, file);
+    const load = ["-streams", 3, "-one-way", 2, "-datagrams", 5, "-size", 300_000];
+    await run(t, await goClient(t, port, ...load, "-cert", file("issued.crt"), "-key", file("issued.key")));
+    assert.equal((await server.exited).status, 0, server.describe());
+  });
+
+  await t.test("a client without a certificate gets in only with --allow-anyone", withGo, async (t) => {
+    const closed = await startEcho(host, echo, file);
+    assert.notEqual((await run(t, await goClient(t, closed.port), { check: false })).status, 0);
+    assert.match((await closed.server.exited).stderr, /--allow-anyone/);
+    const open = await startEcho(await servingHost(t, { flags: ["--allow-anyone"] }), echo, file);
+    await run(t, await goClient(t, open.port));
+  });
+
+  await t.test("the manual's GnuTLS client checks quic-go's name", needs(...QUIC_GO, GNUTLS), async (t) => {
+    const verify = await buildExample(t, "verify", { gnutls: true });
+    const port = await quicGoServer(t, issued, { flags: ["-alpn", "echo"] });
+    assert.equal((await host.run([verify, port, file("ca.crt"), "server.test"])).stdout, "verified\n");
+    assert.equal((await host.run([verify, port, file("ca.crt"), "other.test"], { check: false })).status, 1);
+  });
+
+  await t.test("a client that the other host does not trust is told so", async (t) => {
+    const stranger = await servingHost(t, { flags: ["--ca", file("ca.crt")] });
+    const { port } = await startEcho(host, echo, file);
+    assert.match((await stranger.run([echo, "client", port], { check: false })).stderr, /Permission denied/);
+  });
+
+  await t.test("the protocol is refused under the syscall hook, and is not ours with -q", async () => {
+    for (const flags of [
+      ["--hook", "syscall"],
+      ["-q", "2,1,6"],
+    ]) {
+      const { stderr } = await host.run([echo, "client", "1"], { flags, check: false });
+      assert.match(stderr, /fd >= 0: Protocol not supported/);
+    }
+  });
+
+  await t.test("a killed server is an error to a waiting program", async () => {
+    const { server } = await startEcho(host, echo, file);
+    await host.server.stop("SIGKILL");
+    assert.equal((await server.exited).status, 1);
+  });
+});
+
+test("the manual's server and client talk, with the server on demand", needsNamespaces(), async (t) => {
+  assert.deepEqual([...examples.keys()], ["server", "client", "verify"]);
+  const [netns, server, client] = await Promise.all([
+    namespace(t),
+    buildExample(t, "server"),
+    buildExample(t, "client"),
+  ]);
+  const host = hostWithoutServer(t, { netns });
+  const serving = host.startQuicify(["run", "--", server, "4433"]);
+  await netns.waitForPort(4433);
+  const { stdout } = await host.quicify(["run", "--", client, "4433"]);
+  assert.deepEqual(lines(stdout), ["stream 0: hello", "stream 4: world"]);
+  assert.equal((await serving.exited).status, 0);
+  netns.assertNoTcp();
+  assert.ok(netns.counter("Udp", "InDatagrams") > 0);
+});
