@@ -1,4 +1,5 @@
 // The parts of a connection, and the few changes of state that touch several of them.
+
 import type { CryptoEngine } from "../../crypto/engine.js";
 import { messageOf } from "../../text.js";
 import { type Handshake, Level, QuicRuleError, TlsError } from "../../tls/handshake.js";
@@ -15,6 +16,7 @@ import type { SentPackets } from "../recovery/sent-packets.js";
 import type { Settings } from "../settings.js";
 import { Queue } from "../streams/queue.js";
 import { Streams } from "../streams/streams.js";
+import { WIDE_ZERO } from "../wide.js";
 import { EMPTY } from "../wire/codec.js";
 import type { Parameters } from "../wire/parameters.js";
 import type { Version } from "../wire/versions.js";
@@ -303,9 +305,9 @@ function emptyStats(retried: boolean): ConnectionStats {
     packetsSent: 0,
     packetsReceived: 0,
     packetsLost: 0,
-    bytesSent: 0,
-    bytesReceived: 0,
-    bytesAcknowledged: 0,
+    bytesSent: WIDE_ZERO,
+    bytesReceived: WIDE_ZERO,
+    bytesAcknowledged: WIDE_ZERO,
     failedDecryptions: 0,
     keyUpdates: 0,
     migrations: 0,

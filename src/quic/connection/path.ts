@@ -1,6 +1,8 @@
 // One route to the peer, and its validation (RFC 9000 section 8).
+
 import type { Route } from "../address.js";
 import type { Random } from "../random.js";
+import { WIDE_ZERO } from "../wide.js";
 import { sameBytes, type Writer } from "../wire/codec.js";
 import { Frame } from "../wire/frames.js";
 import type { PeerId } from "./peer-ids.js";
@@ -15,8 +17,8 @@ export class Path {
   validated = false;
   /** We moved away of our own accord. */
   left = false;
-  received = 0;
-  sent = 0;
+  received = WIDE_ZERO;
+  sent = WIDE_ZERO;
   /** When to challenge again, and when to give up; Infinity unless a validation is under way. */
   challengeAt = Infinity;
   giveUpAt = Infinity;

@@ -1,7 +1,9 @@
 // The bytes in flight on a path: counts them, samples their rate of delivery, and tells the controller.
+
 import type { AckSample, CongestionController, LossSample } from "../congestion/controller.js";
 import { createController } from "../congestion/index.js";
 import type { Settings } from "../settings.js";
+import { WIDE_ZERO } from "../wide.js";
 import { BASE_DATAGRAM } from "../wire/header.js";
 import { Pacer } from "./pacer.js";
 import { Rtt } from "./rtt.js";
@@ -14,8 +16,8 @@ const ack: AckSample = {
   inFlight: 0,
   sentTime: 0,
   rtt: 0,
-  delivered: 0,
-  priorDelivered: 0,
+  delivered: WIDE_ZERO,
+  priorDelivered: WIDE_ZERO,
   deliveryRate: 0,
   inFlightAtSend: 0,
   lostSinceSend: 0,
@@ -27,7 +29,7 @@ const loss: LossSample = {
   bytes: 0,
   sentTime: 0,
   inFlight: 0,
-  delivered: 0,
+  delivered: WIDE_ZERO,
   inFlightAtSend: 0,
   lostSinceSend: 0,
   appLimited: false,
@@ -37,18 +39,18 @@ const loss: LossSample = {
 export class Flight {
   readonly rtt: Rtt;
   controller: CongestionController;
-  bytes = 0;
+  bytes = WIDE_ZERO;
   datagramSize = BASE_DATAGRAM;
   /** When the pacer will let a waiting sender go on. */
   pacedUntil = Infinity;
   private readonly pacer = new Pacer();
-  private delivered = 0;
-  private deliveredTime = 0;
-  private lost = 0;
+  private delivered = WIDE_ZERO;
+  private deliveredTime = WIDE_ZERO;
+  private lost = WIDE_ZERO;
   /** When the packet that was last acknowledged was sent. */
-  private flightStart = 0;
+  private flightStart = WIDE_ZERO;
   /** Packets count as app-limited until this much has been delivered; zero if they do not. */
-  private appLimitedUntil = 1;
+  private appLimitedUntil = WIDE_ZERO + 1;
   private heldBackAt = -Infinity;
 
   constructor(

@@ -1,7 +1,9 @@
 // What all the streams of a connection share: its flow control (RFC 9000 section 4.1) and its memory.
+
 import { freePages, PAGE, PAGE_BITS } from "../arena.js";
 import { fault, TransportCode } from "../errors.js";
 import type { Settings } from "../settings.js";
+import { WIDE_ZERO } from "../wide.js";
 import { Frame } from "../wire/frames.js";
 import { Signal } from "../wire/signal.js";
 import type { PageCount } from "./pages.js";
@@ -17,11 +19,11 @@ export class Flow {
   readonly receivePages: PageCount = { pages: 0 };
   window = new ReceiveWindow(0);
   private maxBuffer = 0;
-  sendLimit = 0;
-  sent = 0;
+  sendLimit = WIDE_ZERO;
+  sent = WIDE_ZERO;
   /** The sum of the streams' highest offsets, and how much of that has been read or dropped. */
-  received = 0;
-  consumed = 0;
+  received = WIDE_ZERO;
+  consumed = WIDE_ZERO;
 
   configure(settings: Settings, announced: boolean): void {
     this.maxBuffer = settings.maxConnectionBuffer;

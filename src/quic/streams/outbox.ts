@@ -1,11 +1,12 @@
 import { Ranges } from "../ranges.js";
+import { WIDE_ZERO } from "../wide.js";
 
 /** Which positions of a byte stream are still to be sent, or sent again. It holds no bytes. */
 export class Outbox {
   /** Everything before this is acknowledged. */
-  acked = 0;
+  acked = WIDE_ZERO;
   /** The first position that was never sent. */
-  sent = 0;
+  sent = WIDE_ZERO;
   private ackedAhead: Ranges | undefined;
   private lost: Ranges | undefined;
 

@@ -1,4 +1,5 @@
 import { arena, freePages, PAGE, PAGE_BITS, returnPage, takePage, upcomingPage } from "../arena.js";
+import { WIDE_ZERO } from "../wide.js";
 
 /** Counts the pages that a connection holds for one direction. */
 export interface PageCount {
@@ -27,7 +28,7 @@ export class Pages {
   private table: number[] = [];
   /** The first entry of `table` still in use, and the stream offset at which its page starts. */
   private head = 0;
-  private base = 0;
+  private base = WIDE_ZERO;
 
   constructor(private readonly count: PageCount) {}
 

@@ -1,6 +1,8 @@
 // The receiving part of a stream (RFC 9000 section 3.2).
+
 import { fault, TransportCode } from "../errors.js";
 import { Ranges } from "../ranges.js";
+import { WIDE_ZERO } from "../wide.js";
 import type { Flow } from "./flow.js";
 import { Pages } from "./pages.js";
 import { ReceiveWindow } from "./window.js";
@@ -12,17 +14,17 @@ const MIN_GAPS = 64;
 export class ReceivePart {
   readonly pages: Pages;
   readonly window: ReceiveWindow;
-  consumed = 0;
+  consumed = WIDE_ZERO;
   /** Every byte before this has arrived. */
-  contiguous = 0;
-  finalSize = -1;
+  contiguous = WIDE_ZERO;
+  finalSize = WIDE_ZERO - 1;
   /** The code of the peer's RESET_STREAM, or -1. */
   resetCode = -1;
   /** The code of our STOP_SENDING, or -1. */
   stopCode = -1;
-  private highest = 0;
+  private highest = WIDE_ZERO;
   /** How far the connection has been told that this stream's bytes are gone. */
-  private credited = 0;
+  private credited = WIDE_ZERO;
   private ahead: Ranges | undefined;
 
   constructor(

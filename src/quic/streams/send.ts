@@ -1,4 +1,5 @@
 // The sending part of a stream (RFC 9000 section 3.1). A FIN takes the position after the last byte.
+import { WIDE_ZERO } from "../wide.js";
 import type { Writer } from "../wire/codec.js";
 import { Frame, type FrameLog, type FrameOwner, StreamBit } from "../wire/frames.js";
 import type { Flow } from "./flow.js";
@@ -15,7 +16,8 @@ export const LEAST_STREAM_FRAME = 22;
 export class SendPart {
   readonly outbox = new Outbox();
   readonly pages: Pages;
-  written = 0;
+  written = WIDE_ZERO;
+  limit = WIDE_ZERO;
   ended = false;
   /** An empty frame is owed, to make the stream known. */
   announcing = false;
@@ -23,12 +25,13 @@ export class SendPart {
   resetCode = -1;
   resetAcked = false;
   /** The limit that STREAM_DATA_BLOCKED last named. */
-  blockedAt = -1;
+  blockedAt = WIDE_ZERO - 1;
 
   constructor(
     private readonly flow: Flow,
-    public limit: number,
+    limit: number,
   ) {
+    this.limit = limit;
     this.pages = new Pages(flow.sendPages);
   }
 

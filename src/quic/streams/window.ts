@@ -1,3 +1,5 @@
+import { WIDE_ZERO } from "../wide.js";
+
 /** A busy process is late by this much, however short the path is. In milliseconds. */
 const LEAST_RTT = 0.5;
 /**
@@ -12,9 +14,9 @@ const LONG_RTT = 20;
 /** The credit that we give a peer (RFC 9000 section 4). It grows with what is used in a round trip. */
 export class ReceiveWindow {
   /** What the peer has been told, or is about to be. */
-  limit: number;
+  limit = WIDE_ZERO;
   private epochStart = -Infinity;
-  private epochOffset = 0;
+  private epochOffset = WIDE_ZERO;
 
   constructor(public size: number) {
     this.limit = size;

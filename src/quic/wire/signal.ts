@@ -1,10 +1,11 @@
+import { WIDE_ZERO } from "../wide.js";
 import type { Writer } from "./codec.js";
 import { type Frame, type FrameLog, type FrameOwner, SMALL_FRAME } from "./frames.js";
 
 /** A frame of one number, such as MAX_DATA, whose latest value must reach the peer. */
 export class Signal implements FrameOwner {
   pending = false;
-  private value = -1;
+  private value = WIDE_ZERO - 1;
 
   constructor(private readonly type: Frame) {}
 
