@@ -155,6 +155,7 @@ test("both sides log the secrets that they install, under the client's random", 
 
 test("readOffer waits for the whole ClientHello", () => {
   const hello = exchange().client.sent[0].bytes;
+  assert.throws(() => readOffer(Buffer.from(hello).fill(2, 0, 1)), /not a ClientHello/);
   assert.equal(readOffer(hello.subarray(0, -1)), undefined);
   assert.deepEqual(readOffer(hello), { alpn: ["test"], serverName: "localhost" });
 });

@@ -11,7 +11,7 @@ import {
   writeProtocols,
 } from "#src/tls/extensions";
 import { Level, QuicRuleError } from "#src/tls/handshake";
-import { insecureAcceptAny } from "#src/tls/index";
+import { insecureAcceptAny, ticketKeeper } from "#src/tls/index";
 import {
   MessageType as Type,
   writeCertificate,
@@ -210,6 +210,33 @@ test("a missing extension is fatal", () => {
   ]) {
     assertRefused(exchange({ tamper: without(type, extension) })[side], alert);
   }
+});
+
+test("the legacy fields and the request context have one right value", () => {
+  for (const [side, tamper, message] of [
+    ["server", patching("client", Type.ClientHello, 48, 1), /compression/],
+    ["client", patching("server", Type.ServerHello, 5, 4), /legacy/],
+    ["client", patching("server", Type.ServerHello, 41, 1), /legacy/],
+    ["client", patching("server", Type.CertificateRequest, 4, 1), /context/],
+    ["server", patching("client", Type.Certificate, 4, 1), /context/],
+  ]) {
+    assertRefused(exchange({ ...mutual, tamper })[side], "IllegalParameter", message);
+  }
+});
+
+test("a server whose key the client cannot check says so", () => {
+  const tamper = setting(Type.ClientHello, Extension.SignatureAlgorithms, vector(2, integer(2, 0x0401)));
+  assertRefused(exchange({ tamper }).server, "HandshakeFailure", /signature/);
+});
+
+test("a server cannot accept early data without resuming the session", () => {
+  const [ticket] = exchange({ server: { tickets: ticketKeeper(), earlyData: true } }).tickets;
+  const tamper = setting(Type.EncryptedExtensions, Extension.EarlyData, EMPTY);
+  assertRefused(
+    exchange({ client: { ticket, earlyData: true }, tamper }).client,
+    "IllegalParameter",
+    /early/,
+  );
 });
 
 test("a repeated extension is fatal", () => {
