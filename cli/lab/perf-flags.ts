@@ -74,7 +74,7 @@ export const PERF_FLAGS = {
   }),
   firstByte: toggle("Client: only time the connection and the first byte", { short: "e" }),
   upload: toggle("Client: send, and not receive"),
-  parallel: option(integer(1, 1000), "Client: how many streams", { default: "1" }),
+  parallel: option(integer(1, 256), "Client: how many streams", { default: "1" }),
 
   insecure: toggle("Client, proxy: accept any certificate, as qperf does"),
   ca: list(file, "Client, proxy: also trust servers that these authorities certify"),

@@ -15,6 +15,7 @@ import { formatAddress } from "../../src/quic/address.js";
 import { QuicError } from "../../src/quic/errors.js";
 import { checkSettings } from "../../src/quic/settings.js";
 import { messageOf, printable } from "../../src/text.js";
+import { Alert } from "../../src/tls/index.js";
 import type { PerfFlags } from "./perf-flags.js";
 import { PerfSetup } from "./perf-setup.js";
 
@@ -31,8 +32,12 @@ function interruption(): AbortSignal {
 
 function explain(error: unknown): string {
   if (!(error instanceof QuicError) && !(error instanceof LabError) && !codeOf(error)) throw error;
-  const cause = error instanceof QuicError ? error.cause : undefined;
-  if (!(cause instanceof Distrust)) return messageOf(error);
+  if (!(error instanceof QuicError)) return messageOf(error);
+  if (error.kind === "peer" && error.alert === Alert.NoApplicationProtocol) {
+    return "the server wants another protocol name; give both sides the same --alpn, or neither";
+  }
+  const { cause } = error;
+  if (!(cause instanceof Distrust)) return error.message;
   return `${cause.message}; ${cause.mend}\nFor a server with a throwaway certificate, add --insecure.`;
 }
 

@@ -17,9 +17,12 @@ import { keyLogFromEnvironment, keyLogTo } from "../../src/net/debug-files.js";
 import { type Address, isIPv6 } from "../../src/quic/address.js";
 import { printable } from "../../src/text.js";
 import { insecureAcceptAny, ticketKeeper } from "../../src/tls/index.js";
-import type { Alpn, CommonTlsOptions } from "../../src/tls/options.js";
+import type { Alpn, CommonTlsOptions, GroupName } from "../../src/tls/options.js";
 import { DEFAULT_PORT, legOf, type PerfFlags } from "./perf-flags.js";
 import { SessionFile } from "./perf-session.js";
+
+/** qperf knows only P-256. Offering anything else first would add a round trip to every connection time. */
+const QPERF_GROUPS: readonly GroupName[] = ["p256", "x25519", "x25519mlkem768", "p384"];
 
 /** A file that cannot be written is reported before the measurement, and not during it. */
 function prepare(file: string, mode: "a" | "w"): string {
@@ -76,7 +79,8 @@ export class PerfSetup {
       : (await securityWith({ ca: flags.ca })).clientOptions(address, serverName).verify;
     const sessions = flags.session ? new SessionFile(flags.session) : undefined;
     const leg = legOf(flags, flags.upstreamCc, flags.upstreamIw);
-    return { ...leg, qlog, address, sessions, tls: { ...this.tls, serverName, verify } };
+    const groups = this.tls.alpn === "none" ? QPERF_GROUPS : undefined;
+    return { ...leg, qlog, address, sessions, tls: { ...this.tls, serverName, verify, groups } };
   }
 
   async listener(): Promise<Pick<ProxyOptions, "entrance" | "tls">> {

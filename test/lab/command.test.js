@@ -28,7 +28,10 @@ test("a scenario file gives every measure, as JSON, a report and a plot", option
   ];
   fs.writeFileSync(path.join(folder, "plan"), `\uFEFF${lines.join("\r\n")}\r\n`);
   const flags = ["--seconds", "0.5", "-o", "out", "--svg", "plot.svg", "-t", "<b>"];
-  const { stdout, stderr } = await run(t, [QUICIFY, "lab", "-f", "plan", ...flags], { cwd: folder });
+  const { stdout, stderr } = await run(t, [QUICIFY, "lab", "-f", "plan", ...flags], {
+    cwd: folder,
+    timeout: 280_000,
+  });
   assert.match(stderr, /cannot honour -U/);
   assert.match(stderr, /\[7\/7\] LEO \(line 2\): TCP CUBIC, split: goodput run 1/);
   assert.match(stdout, /^TCP CUBIC, split +[\d.]+$/m);

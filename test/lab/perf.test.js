@@ -145,7 +145,8 @@ test("an unknown server is refused unless --ca or --insecure is given", options,
   for (const [name, text] of Object.entries({ cert, key, ca: issuer.cert }))
     fs.writeFileSync(here.file(name), text);
   await here.listen(["-s", "--tls-cert", here.file("cert"), "--tls-key", here.file("key")]);
-  const [refused, taken, absent, ...accepted] = await Promise.all([
+  const [foreign, refused, taken, absent, ...accepted] = await Promise.all([
+    here.quicify([...CLIENT, "--insecure", "--alpn", "h3"], { check: false }),
     here.quicify([...CLIENT, "-e"], { check: false }),
     here.quicify(["perf", "-s"], { check: false }),
     here.quicify([...CLIENT, "-p", "9", "--insecure"], { check: false }),
@@ -155,6 +156,7 @@ test("an unknown server is refused unless --ca or --insecure is given", options,
   assert.deepEqual([refused.status, taken.status, absent.status], [1, 1, 1]);
   assert.match(refused.stderr, /quicify trust add quic1\w+ 127.0.0.1.*--insecure/s);
   assert.match(taken.stderr, /0.0.0.0:18080: .*in use/);
+  assert.match(foreign.stderr, /the same --alpn/);
   assert.match(absent.stderr, /127.0.0.1:9/);
   for (const { timeToFirstByte } of accepted) assert.ok(timeToFirstByte > 0);
 });
