@@ -1,22 +1,13 @@
 // The bridge server: the control socket of hooked programs, joined to the QUIC side.
-import { spawnSync } from "node:child_process";
-import { quoted, UserError } from "./home/errors.js";
 import type { Given } from "./home/flags.js";
 import { defaultSocket, findHome } from "./home/paths.js";
+import { uidOf } from "./home/users.js";
 import { type Control, serveControl } from "./local/index.js";
 import { endWhenUnused } from "./on-demand.js";
 import type { Hub } from "./peers/hub.js";
 import { QuicApi } from "./quic-api/index.js";
 import { exitWith, type Front, runService } from "./service.js";
 import { statusOf } from "./status.js";
-
-/** Node cannot look a user up by name, and `id` asks every source that the system does. */
-function uidOf(user: string): number {
-  const digits = /^\d+$/.test(user) ? user : spawnSync("id", ["-u", "--", user], { encoding: "utf8" }).stdout;
-  if (!/^\d{1,10}\s*$/.test(digits ?? ""))
-    throw new UserError(`--allow-user: there is no user ${quoted(user)}`);
-  return Number(digits);
-}
 
 function openControl(hub: Hub, path: string, quicApi: QuicApi): Control {
   const allowUsers = hub.settings.allowUser.map(uidOf);

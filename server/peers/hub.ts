@@ -35,6 +35,8 @@ export class Hub implements Peers, Context {
   readonly sessions: Sessions;
   readonly failures: FailureLog;
   transport: Settings;
+  /** For those who keep connections of their own under our trust. */
+  onTrustChange: (() => void) | undefined;
   private readonly dialer: Dialer = new Dialer(this);
   /** Links that an earlier identity or authority admitted. The trust file has no say over their sockets. */
   private readonly outmoded = new WeakSet<KnownLink>();
@@ -120,5 +122,6 @@ export class Hub implements Peers, Context {
       link.seal();
       link.close(CloseCode.Distrusted);
     }
+    this.onTrustChange?.();
   }
 }
