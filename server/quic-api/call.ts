@@ -1,5 +1,6 @@
 // A program's call and its answer. preload/quic-call.h is the other side.
 import { constants } from "node:os";
+import { EMPTY } from "../../src/quic/wire/codec.js";
 import { Layout } from "./abi.js";
 
 export const IPPROTO_UDP = 17;
@@ -59,11 +60,20 @@ export interface Answer {
 export function readCall(body: Uint8Array): Call {
   if (body.length < REQUEST.size || body.length > REQUEST.size + MAX_PAYLOAD) refuse("EINVAL");
   const head = REQUEST.read(body);
-  return { ...head, room: Math.min(head.room, MAX_PAYLOAD), payload: body.subarray(REQUEST.size) };
+  return Object.assign(head, {
+    room: Math.min(head.room, MAX_PAYLOAD),
+    payload: body.subarray(REQUEST.size),
+  });
 }
 
-export function writeAnswer({ payload = new Uint8Array(0), ...answer }: Answer): Uint8Array {
-  return Buffer.concat([ANSWER.write({ result: payload.length, ...answer }), payload]);
+const answerBytes = new Uint8Array(ANSWER.size + MAX_PAYLOAD);
+
+/** The result is good until the next call. */
+export function writeAnswer(answer: Answer): Uint8Array {
+  const { payload = EMPTY, result = payload.length, flags, subject, infoKind, epoch } = answer;
+  answerBytes.set(ANSWER.write({ result, flags, subject, infoKind, epoch }));
+  answerBytes.set(payload, ANSWER.size);
+  return answerBytes.subarray(0, ANSWER.size + payload.length);
 }
 
 export type ErrnoName = keyof typeof constants.errno;

@@ -8,6 +8,19 @@ import { type Diagnosis, diagnoseClose, diagnosis } from "../peers/failures.js";
 const { errno } = constants;
 const CHECK_PEER = "see what the peer's program reports";
 
+/** Bytes that bypassed the hook belong to no stream. To carry on would lose them silently. */
+export const STRAY_BYTES = diagnosis(
+  "lost",
+  "a program wrote to a QUIC socket with a call that the hook cannot see",
+  "use send, sendmsg or write, and neither stdio nor splice",
+);
+
+export const NO_LONGER_TRUSTED = diagnosis(
+  "we-distrust",
+  "the peer is no longer trusted",
+  "see `quicify trust list`",
+);
+
 /** Undefined for an orderly end. */
 export function diagnoseEnd(
   error: QuicError,

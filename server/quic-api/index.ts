@@ -76,6 +76,10 @@ export class QuicApi implements Registry {
     if (answer.given !== undefined) native.localClose(answer.given);
   }
 
+  followTrust(): void {
+    for (const { handshake } of this.sockets.values()) handshake?.followTrust();
+  }
+
   /** No call can reach us any more, so each socket is closed as if by its program. */
   close(): void {
     for (const socket of this.sockets.values()) socket.release();

@@ -41,14 +41,6 @@ const PARAM_RANGES: Ranges<TransportParam> = {
   initialMaxStreamDataBidiRemote: [1, 256 * MiB],
   initialMaxStreamDataUni: [1, 256 * MiB],
 };
-/** Another stack may have announced anything that the RFC allows. */
-const REMEMBERED_RANGES: Ranges<TransportParam> = {
-  activeConnectionIdLimit: [2, 255],
-  initialMaxData: [1, Number.MAX_SAFE_INTEGER],
-  initialMaxStreamDataBidiLocal: [1, Number.MAX_SAFE_INTEGER],
-  initialMaxStreamDataBidiRemote: [1, Number.MAX_SAFE_INTEGER],
-  initialMaxStreamDataUni: [1, Number.MAX_SAFE_INTEGER],
-};
 const CONFIG_RANGES: Ranges<Config> = {
   probeInterval: [5 * SECOND, Infinity],
   initialRtt: [1000, 6 * SECOND],
@@ -95,10 +87,14 @@ export function paramOfPeer(limits: PeerLimits): TransportParam {
   };
 }
 
-/** The limits that 0-RTT depends on. */
+/** The limits that 0-RTT depends on. Lowering one is safe, and some stacks announce 2^62 - 1. */
 export function limitsOf(param: TransportParam): Partial<PeerLimits> {
   const { disableActiveMigration: _flag, greaseQuicBit: _other, ...numbers } = param;
-  return { ...numbers, activeConnectionIdLimit: Math.max(2, param.activeConnectionIdLimit) };
+  const safe = Object.entries(numbers).map(([name, value]) => [
+    name,
+    Math.min(value, Number.MAX_SAFE_INTEGER),
+  ]);
+  return { ...Object.fromEntries(safe), activeConnectionIdLimit: Math.max(2, param.activeConnectionIdLimit) };
 }
 
 export class Preferences {
@@ -126,7 +122,7 @@ export class Preferences {
   setParam(changes: TransportParam): void {
     if (changes.disableEncryption) refuse("EPERM");
     if (changes.remote) {
-      this.remembered = overlay(this.remembered ?? TRANSPORT_PARAM.read(), changes, REMEMBERED_RANGES);
+      this.remembered = overlay(this.remembered ?? TRANSPORT_PARAM.read(), changes, {});
       return;
     }
     this.param = overlay(this.param, changes, PARAM_RANGES);

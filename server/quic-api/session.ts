@@ -5,7 +5,7 @@ import { formatAddress, type Route, sameAddress } from "../../src/quic/address.j
 import type { Connection, ConnectionHandler, HandshakeFactory, Stream } from "../../src/quic/api.js";
 import { QuicError } from "../../src/quic/errors.js";
 import type { HandshakeHost } from "../../src/tls/index.js";
-import { type Diagnosis, diagnosis } from "../peers/failures.js";
+import type { Diagnosis } from "../peers/failures.js";
 import { CLOSE_HEAD, CONNECTION_ID_INFO, EventType, Flag, MAX_STREAM, PHRASE_ROOM } from "./abi.js";
 import { type Answer, type Call, type ErrnoName, InfoKind, refuse, wouldBlock } from "./call.js";
 import type { Context } from "./context.js";
@@ -184,12 +184,11 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
     this.inbox.discard();
   }
 
-  /** Bytes that bypassed the hook belong to no stream. To carry on would lose them silently. */
-  abortForStrayBytes(): void {
+  /** Ends the connection at once, for a reason that the program is told. */
+  cut(failure: Diagnosis): void {
     if (this.phase === "closed") return;
     this.abort();
-    const cause = "a program wrote to a QUIC socket with a call that the hook cannot see";
-    this.end(diagnosis("lost", cause, "use send, sendmsg or write, and neither stdio nor splice"));
+    this.end(failure);
     this.unblocked();
   }
 

@@ -9,6 +9,7 @@ import { INT, SOL_QUIC } from "./abi.js";
 import { type Answer, type Call, CallType, IPPROTO_UDP, refuse, wouldBlock } from "./call.js";
 import type { Context } from "./context.js";
 import { Doorbell } from "./doorbell.js";
+import { STRAY_BYTES } from "./failure.js";
 import { Listener, type Service, type Services } from "./listener.js";
 import { getOption, type OptionSubject, setOption } from "./options.js";
 import type { Preferences } from "./preferences.js";
@@ -73,7 +74,7 @@ export class QuicSocket implements OptionSubject {
   ) {
     this.doorbell = new Doorbell({
       onClosed: () => this.release(),
-      onStrayBytes: () => this.session?.abortForStrayBytes(),
+      onStrayBytes: () => this.session?.cut(STRAY_BYTES),
     });
     registry.add(this);
   }

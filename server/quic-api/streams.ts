@@ -120,6 +120,7 @@ export class Streams implements StreamHandler {
       wouldBlock(mayWait, onlyThisStream ? "ENOSPC" : "EAGAIN");
     }
     entry.sendState = StreamState.Send;
+    this.full = false;
     if (fin && taken === payload.length) {
       this.stopWriting(entry, StreamState.Sent);
       stream?.end();

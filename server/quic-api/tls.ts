@@ -1,11 +1,13 @@
 // The handshakes of quic_client_handshake and quic_server_handshake, under the server's trust.
 import { constants } from "node:os";
 import { now } from "../../src/net/index.js";
+import type { Route } from "../../src/quic/address.js";
 import { messageOf } from "../../src/text.js";
 import { clientHandshake, type Handshake, type HandshakeHost, serverHandshake } from "../../src/tls/index.js";
 import { CIPHER_TYPES, INT } from "./abi.js";
 import { refuse, wouldBlock } from "./call.js";
 import type { Context } from "./context.js";
+import { NO_LONGER_TRUSTED } from "./failure.js";
 import { type HandshakeRequest, parsePsks } from "./handshake-request.js";
 import type { Service } from "./listener.js";
 import type { Session } from "./session.js";
@@ -79,8 +81,11 @@ export class OwnHandshake {
   private readonly complaint: string | undefined;
   private ticketDeadline: number | undefined;
 
+  /** What the peer was judged by, unless that was the program's own PSK. */
+  private readonly judged: { route: Route; hostname: string | undefined } | undefined;
+
   constructor(
-    context: Context,
+    private readonly context: Context,
     private readonly session: Session,
     request: HandshakeRequest,
     service: Service | undefined,
@@ -95,6 +100,19 @@ export class OwnHandshake {
       return;
     }
     session.startHandshake(factory);
+    if (request.psks.length === 0) this.judged = { route: session.route, hostname: request.hostname };
+  }
+
+  /** Ends the connection if the server's trust would no longer let it be made. */
+  followTrust(): void {
+    const { judged, session } = this;
+    if (!judged || !session.wasEstablished || !session.connection) return;
+    const { security } = this.context;
+    const peer = security.credentialOf(session.connection.handshake.summary);
+    const trusted = session.isServer
+      ? security.admitsClient(peer, judged.route.local.port)
+      : security.admitsServer(peer, judged.route.remote, judged.hostname);
+    if (!trusted) session.cut(NO_LONGER_TRUSTED);
   }
 
   /** struct handshake_result. */

@@ -70,10 +70,37 @@ test("programs on protocol 261", async (t) => {
     assert.equal((await host.run([verify, port, file("ca.crt"), "other.test"], { check: false })).status, 1);
   });
 
-  await t.test("a client that the other host does not trust is told so", async (t) => {
-    const stranger = await servingHost(t, { flags: ["--ca", file("ca.crt")] });
-    const { port } = await startEcho(host, echo, file);
-    assert.match((await stranger.run([echo, "client", port], { check: false })).stderr, /Permission denied/);
+  await t.test("another host gets in only while it is trusted", async (t) => {
+    const other = await servingHost(t, { flags: ["--ca", file("ca.crt")] });
+    const refusing = await startEcho(host, echo, file);
+    const refused = await other.run([echo, "client", refusing.port], { check: false });
+    assert.match(refused.stderr, /Permission denied/);
+
+    await host.trust(other);
+    const hold = async () => {
+      const { server, port } = await startEcho(host, echo, file);
+      const client = other.start([echo, "hold", port]);
+      await Promise.all([server.waitFor(/connected/), client.waitFor(/connected/)]);
+      return { server, client };
+    };
+    const revoked = await hold();
+    const { connections } = JSON.parse(
+      (await other.quicify(["status", "-u", other.socket, "--json"])).stdout,
+    );
+    assert.deepEqual(
+      connections.map(({ alpn }) => alpn),
+      ["echo"],
+    );
+    await host.quicify(["trust", "remove", await other.id()]);
+    assert.match((await revoked.server.exited).stderr, /Permission denied/);
+    await revoked.client.exited;
+
+    // A server that is told to stop closes its connections in good order.
+    await host.trust(other);
+    const stopped = await hold();
+    assert.equal((await other.server.stop()).status, 0);
+    assert.equal((await stopped.server.exited).status, 0);
+    assert.match((await stopped.client.exited).stderr, /Network is down/);
   });
 
   await t.test("the protocol is refused under the syscall hook, and is not ours with -q", async () => {

@@ -1,4 +1,5 @@
 // echo server PORT KEY CERT: echoes the streams and datagrams of one connection.
+// echo hold PORT: connects, and waits for the connection to end.
 // echo client PORT: has three two-way streams, two one-way streams and five datagrams echoed, and checks
 // them.
 #include <errno.h>
@@ -19,6 +20,7 @@ enum { STREAMS = 5, DATAGRAMS = 5, SIZE = 100000 };
 static char bytes[SIZE];
 
 static void serve(int fd) {
+  fputs("connected\n", stderr);
   int64_t next_one_way = QUIC_STREAM_TYPE_UNI_MASK;
   for (;;) {
     int64_t id = -1;
@@ -74,7 +76,7 @@ int main(int argc, char **argv) {
   if (argc == 3) {
     REQUIRE(connect(fd, (struct sockaddr *)&address, sizeof address) == 0);
     REQUIRE(quic_client_handshake(fd, NULL, "server.test", NULL) == 0);
-    call(fd);
+    (strcmp(argv[1], "hold") == 0 ? serve : call)(fd);
     return 0;
   }
   REQUIRE(bind(fd, (struct sockaddr *)&address, sizeof address) == 0 && listen(fd, 1) == 0);

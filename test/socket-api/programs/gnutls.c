@@ -1,6 +1,7 @@
 // The raw handshake interface, by itself and under quic_handshake. The key files are in the current folder.
 #include <linux/tls.h>
 
+#include "../../../libquic/private.h"
 #include "support.h"
 
 static const char *trusted = "ca.crt";
@@ -92,6 +93,14 @@ CASE(a_session_resumes_with_0rtt) {
     OK(GET(pair.server, EARLY_DATA, &accepted));
     EQUAL(accepted, i == 0);
   }
+}
+
+CASE(a_listener_remembers_0rtt_flights_for_all_its_connections) {
+  pair_t first = established(), second = {first.listener, connected_to(first.listener), -1};
+  handshake(&second);
+  OK(setsockopt(first.server, SOL_QUIC, OPTION_FIRST_USE, "flight", 6));
+  FAILS(setsockopt(second.server, SOL_QUIC, OPTION_FIRST_USE, "flight", 6), EEXIST);
+  OK(setsockopt(second.server, SOL_QUIC, OPTION_FIRST_USE, "another", 7));
 }
 
 CASE(raw_calls_out_of_turn_fail) {

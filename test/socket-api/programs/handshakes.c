@@ -1,4 +1,8 @@
 // quic_client_handshake and quic_server_handshake. The key files are in the current folder.
+#include <sys/fsuid.h>
+#include <sys/mman.h>
+#include <sys/sendfile.h>
+#include <sys/stat.h>
 #include <syslog.h>
 
 #include "support.h"
@@ -82,6 +86,26 @@ CASE(bad_files_are_named_and_lose_nothing) {
   round_trip(&pair);
   EQUAL(plain_client(pair.client), -EINVAL);
   EQUAL(plain_client(new_socket()), -ENOTCONN);
+}
+
+static int may_not_read_the_key(int fd) {
+  int copy = memfd_create("key", 0);
+  char path[64];
+  snprintf(path, sizeof path, "/proc/self/fd/%d", copy);
+  CHECK(sendfile(copy, open("issued.key", O_RDONLY), NULL, 4096) > 0);
+  OK(fchmod(copy, 0));
+  // Root's file rights go with its file system user, which is this thread's alone.
+  int user = setfsuid(65534);
+  quic_set_log_level(0);
+  EQUAL(quic_server_handshake(fd, path, "issued.crt", NULL), -EACCES);
+  setfsuid(user);
+  OK(fchmod(copy, 0400));
+  return quic_server_handshake(fd, path, "issued.crt", NULL);
+}
+
+CASE(key_files_are_read_with_the_programs_rights) {
+  pair_t pair = prepare();
+  handshake_with(&pair, plain_client, may_not_read_the_key);
 }
 
 CASE(nothing_on_the_port_is_a_refusal) {

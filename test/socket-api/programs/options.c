@@ -1,6 +1,7 @@
 // Options and the events of a connection.
 #include <linux/tls.h>
 
+#include "../../../libquic/private.h"
 #include "support.h"
 
 CASE(unknown_and_one_way_options_fail) {
@@ -84,8 +85,8 @@ CASE(the_configuration_chooses_the_version) {
 CASE(an_idle_connection_times_out_unless_it_is_kept_alive) {
   pair_t kept = prepare(), idle = prepare();
   OK(SET(kept.client, CONFIG, quic_config, .keepalive_probe_interval = 200000));
-  OK(SET(kept.client, TRANSPORT_PARAM, quic_transport_param, .max_idle_timeout = 2000000));
-  OK(SET(idle.client, TRANSPORT_PARAM, quic_transport_param, .max_idle_timeout = 2200000));
+  OK(SET(kept.client, TRANSPORT_PARAM, quic_transport_param, .max_idle_timeout = 4000000));
+  OK(SET(idle.client, TRANSPORT_PARAM, quic_transport_param, .max_idle_timeout = 4500000));
   handshake(&kept);
   handshake(&idle);
   FAILS(recv(idle.client, &(char){0}, 1, 0), ETIMEDOUT);
@@ -156,6 +157,23 @@ CASE(either_side_migrates) {
     EQUAL(peer_port(other), port);
     round_trip(&pair);
   }
+}
+
+static int preferred_port;
+static int prefers_a_port(int fd) {
+  OK(move_to(fd, preferred_port));
+  return plain_server(fd);
+}
+
+CASE(a_server_names_a_preferred_address) {
+  pair_t pair = prepare();
+  preferred_port = free_port();
+  FAILS(move_to(pair.client, preferred_port), EINVAL);
+  ENABLE(pair.client, CONNECTION_MIGRATION);
+  handshake_with(&pair, plain_client, prefers_a_port);
+  next_event(pair.client, QUIC_EVENT_CONNECTION_MIGRATION);
+  EQUAL(peer_port(pair.client), preferred_port);
+  round_trip(&pair);
 }
 
 CASE(keys_update) {
@@ -239,4 +257,34 @@ CASE(a_listener_that_validates_addresses_retries_clients_without_a_token) {
   CHECK(is_retried(pair.listener, NULL, 0));
   CHECK(!is_retried(pair.listener, token, length));
   CHECK(!is_retried(listening("test"), NULL, 0));
+}
+
+// Mostly zeros and small numbers, which get further than noise. FUZZ_SEED gives other values.
+CASE(random_options_in_every_state_get_an_errno) {
+  unsigned seed = atoi(getenv("FUZZ_SEED") ?: "1");
+  const int private[] = {QUIC_SOCKOPT_EARLY_DATA, OPTION_HANDSHAKE_START, OPTION_FIRST_USE,
+                         OPTION_SEND_ALERT};
+  for (int round = 0; round < 4; round++) {
+    pair_t pair = established();
+    int fds[] = {new_socket(), pair.listener, pair.client, pair.server, connected_to(pair.listener)};
+    for (int i = 0; i < 400; i++) {
+      uint8_t value[80] = {0};
+      for (int n = rand_r(&seed) % 4; n > 0; n--) {
+        value[rand_r(&seed) % (n * 20)] = rand_r(&seed) % 2 ? rand_r(&seed) % 5 : rand_r(&seed);
+      }
+      int fd = fds[rand_r(&seed) % 5], name = rand_r(&seed) % 19;
+      if (name > QUIC_SOCKOPT_TRANSPORT_PARAM_EXT)
+        name = private[name - QUIC_SOCKOPT_TRANSPORT_PARAM_EXT - 1];
+      socklen_t length = rand_r(&seed) % sizeof value;
+      // No stray address, and no waiting for a stream.
+      if (name == QUIC_SOCKOPT_CONNECTION_MIGRATION) length %= sizeof(struct sockaddr_in);
+      if (name == QUIC_SOCKOPT_STREAM_OPEN) value[10] |= MSG_QUIC_STREAM_DONTWAIT >> 16, length |= 16;
+      if (length > sizeof value) length = sizeof value;
+      int result = rand_r(&seed) % 2 ? setsockopt(fd, SOL_QUIC, name, value, length)
+                                     : getsockopt(fd, SOL_QUIC, name, value, &length);
+      CHECK(result == 0 || (errno != EIO && errno != ENETDOWN));
+    }
+  }
+  pair_t pair = established();
+  round_trip(&pair);
 }

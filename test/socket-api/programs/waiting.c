@@ -23,7 +23,7 @@ static size_t fill(int fd) {
 
 static void drain(int fd, size_t length) {
   while (length > 0) {
-    ssize_t count = recv(fd, block, sizeof block, 0);
+    ssize_t count = recv(fd, block, length < sizeof block ? length : sizeof block, 0);
     CHECK(count > 0);
     length -= count;
   }
@@ -89,6 +89,14 @@ CASE(a_full_socket_is_not_writable_until_the_peer_reads) {
   drain(pair.server, written);
   EQUAL(ready(pair.client, POLLOUT, PATIENCE_MS), POLLOUT);
   EQUAL(send(pair.client, block, 1, MSG_DONTWAIT), 1);
+}
+
+CASE(ending_the_stalled_stream_makes_the_socket_writable) {
+  pair_t pair = narrow_pair();
+  fill(pair.client);
+  FAILS(send(pair.client, block, 1, MSG_DONTWAIT), EAGAIN);
+  OK(send(pair.client, "", 0, FIN));
+  EQUAL(ready(pair.client, POLLOUT, 0), POLLOUT);
 }
 
 CASE(timeouts_end_a_wait) {
