@@ -70,9 +70,9 @@ func main() {
 	}
 	config := &quic.Config{
 		EnableDatagrams:          true,
-		HandshakeIdleTimeout:     time.Minute,
-		MaxIdleTimeout:           time.Minute,
-		MaxRetryTokenAge:         time.Minute,
+		HandshakeIdleTimeout:     2 * time.Minute,
+		MaxIdleTimeout:           2 * time.Minute,
+		MaxRetryTokenAge:         2 * time.Minute,
 		RequireAddressValidation: func(net.Addr) bool { return *retry },
 	}
 	if *draft {

@@ -23,7 +23,7 @@ const CERTIFIED = ["ed25519", "p384", "rsa"].map((type) => AUTHORITY.issue({ typ
 const file = (size, streams = 1) => ({ content: randomBytes(Math.ceil(size)), streams });
 const summaryOf = (connection) => connection.handshake.summary;
 
-/** The runner opens its fifty connections in turn. Side by side, each on a link of its own, they take less time. */
+/** The runner opens its fifty connections in turn. Five at a time, each on a link of its own, they take less time. */
 const handshakesWith = (fault, counter) => async (trial) => {
   const path = { ...PATH, [fault]: 0.3, burst: 3 };
   await trial.run({ ...file(KiB), path, clients: 50 * SCALE, initialRtt: 50 });
@@ -124,6 +124,7 @@ export const CASES = {
   /** Without the relay, whose sockets cannot carry the marks. */
   async ecn(trial) {
     const [connection] = await trial.run(file(100 * KiB));
+    await until(() => connection.stats().ecn !== "testing", "an acknowledgement of a marked packet");
     assert.equal(connection.stats().ecn, "capable");
   },
 

@@ -9,6 +9,8 @@ import { freePort } from "./peers.js";
 import { Relay } from "./relay.js";
 
 const IDENTITY = selfSigned({ type: "p256" });
+/** Clients that run at once. A burst of more would delay the first answers, and so stretch every timeout. */
+const LANES = 5;
 
 export class Trial {
   relay;
@@ -19,7 +21,7 @@ export class Trial {
 
   /**
    * Moves `content` on each of `streams` streams, on `connections` connections in turn, for each of `clients`
-   * clients at once. With a `path` it goes through a relay. Resolves to our side's connections.
+   * clients. With a `path` it goes through a relay. Resolves to our side's connections.
    */
   async run(given) {
     const options = {
@@ -36,7 +38,12 @@ export class Trial {
     const address = this.#route(server.address, options);
     const client = () =>
       this.role === "client" ? this.#fetch(address, options) : this.peer.fetch(this.t, address, options);
-    const connections = await Promise.all(Array.from({ length: options.clients }, client));
+    const connections = [];
+    let started = 0;
+    async function lane() {
+      while (started++ < options.clients) connections.push(await client());
+    }
+    await Promise.all(Array.from({ length: LANES }, lane));
     return server.connections ?? connections.flat();
   }
 
