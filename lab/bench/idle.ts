@@ -1,30 +1,61 @@
 // What idle sockets cost the servers, and how that grows.
 import fs from "node:fs";
+import path from "node:path";
 import type { Child } from "../testbed/child.js";
 import { firstByte, startLoad } from "../testbed/load.js";
 import { Testbed } from "../testbed/testbed.js";
 import { alternate, atMost, figure, type Part, type Row, row } from "./part.js";
 import { bridgeRoute, LOOPBACK, type Route, stunnelRoute } from "./routes.js";
 
+const PROBE_FLAGS = ["--expose-gc", "--import", path.join(import.meta.dirname, "heap-probe.js")];
+const MILLISECONDS_PER_TICK = 10;
+
+/** Memory in KiB. */
 interface Cost {
-  readonly kibibytes: number;
-  readonly milliseconds: number;
+  readonly resident: number;
+  /** What survives a collection. A few hundred sockets vanish in the noise of `resident`, but not of this. */
+  readonly live: number;
+  /** Processor time of all threads, in milliseconds. */
+  readonly time: number;
 }
 
-/** Resident memory, and the processor time of all threads. */
-function usageOf({ pid }: Child): Cost {
+type LiveMemory = (carrier: Child) => Promise<number>;
+
+const probeHeap: LiveMemory = async (server) => {
+  const answers = (): { liveBytes: number }[] => server.records();
+  const earlier = answers().length;
+  server.signal("SIGUSR2");
+  await server.ready(() => answers().length > earlier);
+  return answers()[earlier].liveBytes / 1024;
+};
+
+function kernelAccount({ pid }: Child): Omit<Cost, "live"> {
   const read = (name: string): string => fs.readFileSync(`/proc/${pid}/${name}`, "latin1");
   const [user, system] = read("stat").replace(/.*\) /s, "").split(" ").slice(11, 13).map(Number);
-  const millisecondsPerTick = 10;
   return {
-    kibibytes: Number(/^VmRSS:\s*(\d+)/m.exec(read("status"))?.[1]),
-    milliseconds: (user + system) * millisecondsPerTick,
+    resident: Number(/^VmRSS:\s*(\d+)/m.exec(read("status"))?.[1]),
+    time: (user + system) * MILLISECONDS_PER_TICK,
+  };
+}
+
+/** Starts watching a carrier. The collections lie outside the span, so garbage counts against it. */
+async function watch(carrier: Child, liveMemory: LiveMemory): Promise<() => Promise<Cost>> {
+  const live = await liveMemory(carrier);
+  const before = kernelAccount(carrier);
+  return async () => {
+    const { resident, time } = kernelAccount(carrier);
+    return {
+      resident: resident - before.resident,
+      time: time - before.time,
+      live: (await liveMemory(carrier)) - live,
+    };
   };
 }
 
 /** How much the costlier of two fresh carriers grows while it takes on these sockets. */
 function costOf(
   makeRoute: (testbed: Testbed) => Promise<Route>,
+  liveMemory: LiveMemory,
   sockets: number,
   peers: number,
 ): Promise<Cost> {
@@ -32,47 +63,45 @@ function costOf(
     const route = await makeRoute(testbed);
     await startLoad(route.far, "echo", route.farPort).ready();
     await firstByte(route.near, LOOPBACK, route.nearPort);
-    const before = route.carriers.map(usageOf);
+    const watches = await Promise.all(route.carriers.map((carrier) => watch(carrier, liveMemory)));
     await startLoad(route.near, "idle", LOOPBACK, route.nearPort, sockets, peers).ready();
-    const after = route.carriers.map(usageOf);
-    const growth = (key: keyof Cost): number =>
-      Math.max(...after.map((cost, at) => cost[key] - before[at][key]));
-    return { kibibytes: growth("kibibytes"), milliseconds: growth("milliseconds") };
+    const costs = await Promise.all(watches.map((finish) => finish()));
+    const most = (key: keyof Cost): number => Math.max(...costs.map((cost) => cost[key]));
+    return { resident: most("resident"), live: most("live"), time: most("time") };
   });
 }
 
 export const idle: Part = {
   summary: "memory for 8,000 idle sockets, and the cost of ten times the sockets or peers",
-  rounds: 3,
+  rounds: 2,
   async run(plan) {
-    const bridge = (testbed: Testbed): Promise<Route> => bridgeRoute(testbed, plan.bridge);
+    const options = { ...plan.bridge, nodeFlags: [...(plan.bridge.nodeFlags ?? []), ...PROBE_FLAGS] };
+    const bridged = (sockets: number, peers: number) => (): Promise<Cost> =>
+      costOf((testbed) => bridgeRoute(testbed, options), probeHeap, sockets, peers);
     const costs = await alternate(plan, {
-      "800 sockets": () => costOf(bridge, 800, 1),
-      "8,000 sockets": () => costOf(bridge, 8000, 1),
-      "100 peers": () => costOf(bridge, 100, 100),
-      "1,000 peers": () => costOf(bridge, 1000, 1000),
+      "800 sockets": bridged(800, 1),
+      "8,000 sockets": bridged(8000, 1),
+      "50 peers": bridged(50, 50),
+      "500 peers": bridged(500, 500),
       // It has a thread and a handshake for each socket, so that 8,000 would take most of a minute.
-      stunnel: () => costOf(stunnelRoute, 400, 1),
+      stunnel: () => costOf(stunnelRoute, async () => 0, 400, 1),
     });
     type Name = keyof typeof costs;
-    const samples = (name: Name, key: keyof Cost, divisor: number): number[] =>
+    const samples = (name: Name, key: keyof Cost, divisor = 1): number[] =>
       costs[name].map((cost) => cost[key] / divisor);
-    const growth = (what: string, many: Name, few: Name): Row[] =>
-      (
-        [
-          ["memory", "MiB", "kibibytes", 1024],
-          ["processor time", "ms", "milliseconds", 1],
-        ] as const
-      ).map(([resource, unit, key, divisor]) => {
-        const [subject, peer] = [many, few].map((name) => figure(name, samples(name, key, divisor)));
+    const growth = (what: string, many: Name, few: Name): Row[] => {
+      const tenfold = (resource: string, unit: string, key: keyof Cost): Row => {
+        const [subject, peer] = [many, few].map((name) => figure(name, samples(name, key)));
         return row(`Ten times the ${what}: ${resource}`, unit, subject, peer, atMost(10));
-      });
-    const ours = figure("quicify", samples("8,000 sockets", "kibibytes", 8000));
-    const theirs = figure("stunnel", samples("stunnel", "kibibytes", 400));
+      };
+      return [tenfold("live heap", "KiB", "live"), tenfold("processor time", "ms", "time")];
+    };
+    const ours = figure("quicify", samples("8,000 sockets", "resident", 8000));
+    const theirs = figure("stunnel", samples("stunnel", "resident", 400));
     return [
       row("Each of 8,000 idle sockets", "KiB", ours, theirs, { ...atMost(16), absolute: true }),
       ...growth("sockets", "8,000 sockets", "800 sockets"),
-      ...growth("peers", "1,000 peers", "100 peers"),
+      ...growth("peers", "500 peers", "50 peers"),
     ];
   },
 };

@@ -71,7 +71,7 @@ export const geo = againstBbr("GEO, 1% loss", 30, 1.1, (seed) => link(19.6, 580,
 export const fairness: Part = {
   summary: "sharing a clean link of 40 ms and 100 Mbit/s with one CUBIC flow",
   rounds: 3,
-  seconds: 15,
+  seconds: 10,
   async run(plan) {
     const { both } = await alternate(plan, {
       both: () => race(plan, link(100, 40, 0, 0), ["quicify", "cubic"]),

@@ -51,7 +51,8 @@ export function figure(name: string, samples: readonly number[]): Figure {
 }
 
 export function row(measure: string, unit: string, subject: Figure, peer: Figure, target?: Target): Row {
-  const ratio = subject.median / peer.median;
+  // Against a peer that measured nothing there is no ratio, and so no target on one is met.
+  const ratio = peer.median > 0 ? subject.median / peer.median : Number.NaN;
   if (!target) return { measure, unit, subject, peer, ratio };
   const value = target.absolute ? subject.median : ratio;
   const { relation, bound } = target;

@@ -22,6 +22,7 @@ test("a verdict holds the ratio of medians, or the median itself, to its bound",
     targets.map((target) => judge(target).met),
     [true, false, true, false, undefined],
   );
+  assert.equal(row("Growth", "KiB", ours, figure("shrank", [-1]), atMost(10)).met, false);
   assert.deepEqual(tableCells(judge({ ...atMost(4), absolute: true })), [
     ...["Speed, m/s", "ours 5.00 (1.00 to 9.00)", "theirs 10.0 (2.00 to 1,000)"],
     ...["0.500x", "at most 4 m/s", "MISSED"],
