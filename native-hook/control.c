@@ -2,6 +2,7 @@
 
 #include <poll.h>
 #include <string.h>
+#include <sys/resource.h>
 #include <sys/un.h>
 
 #include "system.h"
@@ -88,6 +89,24 @@ static int reach(const hook_config_t *config, int fd) {
   return trusted ? 0 : -EACCES;
 }
 
+// The kernel counts all of a user's descriptors that are in transit, queued connections included, against the
+// sender's own limit on open files. A burst of connects can pass a low limit, which we then lift for an
+// instant.
+static long send_despite_limit(int fd, const struct iovec *parts, size_t part_count, const int *fds,
+                               size_t fd_count) {
+  long sent = send_with_fds(fd, parts, part_count, fds, fd_count, 0);
+  for (int waited = 0; sent == -ETOOMANYREFS && waited < PATIENCE_SECONDS * 1000; waited++) {
+    struct rlimit limit = {0};
+    sys(prlimit64, 0, RLIMIT_NOFILE, NULL, &limit);
+    bool lifted = limit.rlim_cur < limit.rlim_max;
+    if (lifted) sys(prlimit64, 0, RLIMIT_NOFILE, &((struct rlimit){limit.rlim_max, limit.rlim_max}));
+    sent = send_with_fds(fd, parts, part_count, fds, fd_count, 0);
+    if (lifted) sys(prlimit64, 0, RLIMIT_NOFILE, &limit);
+    if (sent == -ETOOMANYREFS) sys(nanosleep, &((struct timespec){.tv_nsec = 1000000}));
+  }
+  return sent == -ETOOMANYREFS ? -ENOBUFS : sent;
+}
+
 int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
                  size_t parts, const int *fds, size_t fd_count) {
   if (parts >= MAX_PARTS) return -EINVAL;
@@ -104,7 +123,7 @@ int control_send(const hook_config_t *config, pid_t pid, request_type_t type, co
     header.length += body[i].iov_len;
   }
   for (struct iovec *next = all, *end = all + parts + 1; next < end;) {
-    long sent = send_with_fds(fd, next, end - next, fds, fd_count, 0);
+    long sent = send_despite_limit(fd, next, end - next, fds, fd_count);
     if (sent == -EINTR) continue;
     if (sent < 0) return sent == -EPIPE || sent == -ECONNRESET ? -ENETDOWN : sent;
     fd_count = 0;

@@ -49,8 +49,8 @@ int hook_getpeername(hook_front_t *front, int fd, struct sockaddr *address, sock
 int hook_getsockopt(hook_front_t *front, int fd, int level, int name, void *value, socklen_t *length);
 int hook_setsockopt(hook_front_t *front, int fd, int level, int name, const void *value, socklen_t length);
 
-// For the ioctl requests SIOCOUTQ and SIOCOUTQNSD.
-int hook_unsent(hook_front_t *front, int fd, unsigned long request, int *count);
+// For the ioctl requests SIOCOUTQ and SIOCOUTQNSD. `count` has room for an int, and need not be aligned.
+int hook_unsent(hook_front_t *front, int fd, unsigned long request, void *count);
 
 // For a send that names an address or has MSG_FASTOPEN, which connects first. On 0 the front makes the same
 // send with no address and without that flag.

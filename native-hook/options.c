@@ -295,12 +295,13 @@ int hook_setsockopt(hook_front_t *front, int fd, int level, int name, const void
   return holder < 0 ? holder : sys(setsockopt, holder, level, name, value, length);
 }
 
-int hook_unsent(hook_front_t *front, int fd, unsigned long request, int *count) {
+int hook_unsent(hook_front_t *front, int fd, unsigned long request, void *count) {
   tag_t tag;
   if (!socket_is_bridged(fd, &tag)) return HOOK_PASS;
   if (tag.role == ROLE_LISTENER) return -EINVAL;
   if (!count) return -EFAULT;
   path_info_t path = ask_path(front, &tag);
-  *count = path.unsent + (request == SIOCOUTQ ? path.unacknowledged : 0);
+  int bytes = path.unsent + (request == SIOCOUTQ ? path.unacknowledged : 0);
+  memcpy(count, &bytes, sizeof bytes);
   return 0;
 }

@@ -18,17 +18,16 @@ const QUEUED_PAIR = Buffer.from("q");
 const QUEUED_TCP = Buffer.from("t");
 const ends = new Int32Array(2);
 
-let weight = 0;
-
-/** What one queued connection adds to SIOCOUTQ, which is how we see how many the program has not taken. */
-function messageWeight(): number {
-  if (weight > 0) return weight;
+function weighMessage(): number {
   checked(native.localSocketPair(SocketType.Stream, ends), "make a socket pair");
   sendWithFds(ends[0], QUEUED_PAIR);
-  weight = native.localQueued(ends[0], 1);
+  const weight = native.localQueued(ends[0], 1);
   closeAll([...ends]);
   return weight;
 }
+
+/** What one queued connection adds to SIOCOUTQ, which is how we see how many the program has not taken. */
+const MESSAGE_WEIGHT = weighMessage();
 
 function longestBacklog(): number {
   try {
@@ -54,7 +53,6 @@ export class Listener implements Parent, Watcher {
   tcp: number;
 
   private readonly fd: number;
-  private readonly weight = messageWeight();
   /** The listener's own tag, rewritten for each connection. */
   private readonly tag: Buffer;
   private readonly alsoTcp: boolean;
@@ -146,7 +144,7 @@ export class Listener implements Parent, Watcher {
   }
 
   private queued(): number {
-    return Math.floor(native.localQueued(this.fd, 1) / this.weight) + this.overflow.length;
+    return Math.floor(native.localQueued(this.fd, 1) / MESSAGE_WEIGHT) + this.overflow.length;
   }
 
   private admit(): void {

@@ -275,6 +275,8 @@ export class Pump implements Watcher, LinkHandler {
       this.link.hurry();
     }
     if (this.fd >= 0 && this.outputDone && this.endDelivered) {
+      // The close is clean only if it leaves nothing unread.
+      if (this.mayHaveBytes || !this.programEnded) this.refuseWrites();
       native.pairSkip(this.fd, this.held);
       this.closePair();
     }

@@ -30,6 +30,7 @@ export async function compareWithKernel(t, { hook = "preload", user, netns, runH
   const without = [...(user ? ["root"] : []), ...(hook === "preload" ? [] : ["preload"])];
   const cases = [PYTHON, path.join(CASES, "run.py"), ...without.flatMap((need) => ["--without", need])];
   const results = await Promise.all([runBare(cases), runHooked(cases)]);
+  assert.equal(results[1].stderr, "");
   const [expected, actual] = results.map(({ stdout }) => JSON.parse(stdout));
   assert.ok(Object.keys(expected).length > 80);
   for (const name of Object.keys(expected).sort()) {

@@ -33,6 +33,18 @@ def a_long_queue():
 
 
 @case
+def a_queue_longer_than_the_limit_on_open_files():
+    server = serving(backlog=100)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (40, 2000))
+    if os.getuid() == 0:
+        os.setuid(65534)
+    for _ in range(80):
+        with client_of(server) as client:
+            client.send(b"x")
+    return [read_all(server.accept()[0]) for _ in range(80)], resource.getrlimit(resource.RLIMIT_NOFILE)
+
+
+@case
 def a_listener_is_readable_only_with_a_client_and_never_writable():
     server, everything = serving(), POLLIN | POLLOUT | POLLPRI | POLLRDHUP
     idle, client = ready(server, everything, GLANCE), client_of(server)

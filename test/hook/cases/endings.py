@@ -100,6 +100,19 @@ def an_endless_writer_learns_of_a_close():
 
 
 @case
+def the_end_stays_clean_for_a_writer_that_is_refused():
+    seen = set()
+    for _ in range(20):
+        client, accepted = connection()
+        accepted.send(b"goodbye"), accepted.close(), ready(client, POLLRDHUP)
+        while isinstance(result := outcome(client.send, b"x"), int):
+            pass
+        ready(client, 0)
+        seen.add((result, outcome(read_all, client)))
+    return sorted(seen)
+
+
+@case
 def a_killed_process_ends_its_connections_cleanly():
     server = serving()
 
