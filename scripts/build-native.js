@@ -3,7 +3,7 @@
 //
 // A target is { output, sources, flags?, libraries?, nodeHeaders?, needsHeader? }. A source that names a
 // folder stands for the C files in it. A target with needsHeader is optional: it is left out when the
-// compiler cannot find that header.
+// compiler cannot find that header or its libraries.
 import { spawnSync } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
@@ -49,23 +49,35 @@ function nodeHeaders() {
 const filesIn = (folder) => fs.readdirSync(path.join(root, folder)).map((name) => path.join(folder, name));
 const modified = (file) => fs.statSync(path.resolve(root, file), { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
+/** The sources, and every header of ours that they reach. */
+function withHeaders(sources, folders) {
+  const files = new Set(sources);
+  for (const file of files) {
+    for (const [, name] of fs
+      .readFileSync(path.join(root, file), "utf8")
+      .matchAll(/^#include ["<](.+)[">]/gm)) {
+      const found = [path.dirname(file), ...folders].map((folder) => path.join(folder, name)).find(modified);
+      if (found) files.add(found);
+    }
+  }
+  return files;
+}
+
+/** A cross compiler may find a header of the host's, so the libraries must link too. */
+function isAvailable({ needsHeader, libraries = [] }) {
+  const args = [...compilerFlags, "-shared", "-x", "c", "-", "-x", "none", "-o", "/dev/null", ...libraries];
+  return compile(args, { input: `#include <${needsHeader}>\n`, stdio: ["pipe", "ignore", "ignore"] });
+}
+
 function build(target, description) {
   const output = path.resolve(options.out, target.output);
   const sources = target.sources.flatMap((source) =>
     source.endsWith(".c") ? source : filesIn(source).filter((file) => file.endsWith(".c")),
   );
   const includes = (target.flags ?? []).filter((flag) => flag.startsWith("-I")).map((flag) => flag.slice(2));
-  const headers = [...new Set([...sources.map(path.dirname), ...includes])]
-    .flatMap((folder) =>
-      fs.readdirSync(path.join(root, folder), { recursive: true }).map((name) => `${folder}/${name}`),
-    )
-    .filter((file) => file.endsWith(".h"));
-  if ([description, ...sources, ...headers].every((file) => modified(file) < modified(output))) return;
-  if (target.needsHeader) {
-    const input = `#include <${target.needsHeader}>\n`;
-    if (!compile([...compilerFlags, "-E", "-x", "c", "-"], { input, stdio: ["pipe", "ignore", "ignore"] }))
-      return;
-  }
+  const inputs = [description, ...withHeaders(sources, includes)];
+  if (inputs.every((file) => modified(file) < modified(output))) return;
+  if (target.needsHeader && !isAvailable(target)) return;
 
   // A running program may have the old file mapped, so the new one replaces it by name.
   const draft = `${output}.${process.pid}`;

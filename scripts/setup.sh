@@ -23,6 +23,9 @@ touch build/.started
 if stale node_modules/.package-lock.json package-lock.json; then
   npm ci --include=dev --ignore-scripts --no-audit --no-fund --loglevel=error
 fi
-node scripts/build-native.js
-node_modules/.bin/tsc
+node_modules/.bin/tsc &
+status=0
+node scripts/build-native.js || status=$?
+wait $!
+[ "$status" -eq 0 ] || exit "$status"
 mv build/.started build/.built
