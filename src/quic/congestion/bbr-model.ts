@@ -8,6 +8,7 @@ import type { AckSample } from "./controller.js";
 export const SHORT_RTT = 2;
 /** A round whose best RTT is this many times the path's had a queue throughout. */
 const QUEUE_RTT_RATIO = 1.1;
+const DEEP_QUEUE_RTT_RATIO = 1.4;
 const EXTRA_ACKED_ROUNDS = 5;
 
 /** The largest sample of this period and the one before. */
@@ -56,6 +57,10 @@ export class PathModel {
     return this.lastRoundRtt > QUEUE_RTT_RATIO * this.minRtt;
   }
 
+  get deeplyQueued(): boolean {
+    return this.lastRoundRtt > DEEP_QUEUE_RTT_RATIO * this.minRtt;
+  }
+
   get queuedNow(): boolean {
     return this.latestRtt > QUEUE_RTT_RATIO * this.minRtt;
   }
@@ -96,6 +101,12 @@ export class PathModel {
     this.minRtt = this.recentRtt;
     this.recentRtt = sample.rtt;
     this.recentRttTime = sample.now;
+  }
+
+  /** ProbeRTT is over. If the path has grown longer than the window allows for, that cannot wait another period. */
+  confirmRtt(now: number): void {
+    this.recentRttTime = now;
+    if (this.recentRtt > 2 * this.minRtt) this.minRtt = this.recentRtt;
   }
 
   private measureBurst(sample: AckSample, window: number): void {

@@ -65,6 +65,7 @@ export class Bbr implements CongestionController {
   /** ACKs and losses now tell of packets that were sent to probe for bandwidth. */
   private probeFeedback = true;
   private probeEnding = false;
+  private probeEndTime = -Infinity;
   /** The state that loss cut short, to go back to if the loss was spurious. */
   private interrupted: State | undefined;
   private lastMarkTime = -Infinity;
@@ -106,6 +107,7 @@ export class Bbr implements CongestionController {
     this.bounds.onAck(sample, probing, this.bandwidth, this.window);
     if (this.probeEnding && this.path.roundStarted) {
       this.probeEnding = false;
+      this.probeEndTime = sample.now;
       this.probeFeedback = false;
       if (!sample.appLimited) this.path.maxBandwidth.advance();
     }
@@ -129,7 +131,10 @@ export class Bbr implements CongestionController {
     const heavy =
       sample.lostSinceSend > allowed + 2 * Math.sqrt(allowed * this.datagramSize) + this.datagramSize;
     if (heavy) {
-      bounds.onCongestion(sample.delivered);
+      // What a probe loses has been answered when it was stopped, and must not slow the cruise too.
+      const afterProbe =
+        this.state === State.Drain || this.probeEnding || sample.sentTime <= this.probeEndTime;
+      if (!afterProbe) bounds.onCongestion(sample.delivered);
       if (!this.probeFeedback || (sample.appLimited && sample.inFlightAtSend < this.pipe)) return;
       this.interrupted = this.state;
       this.stopProbing(sample.now, sample.inFlightAtSend - sample.lostSinceSend);
@@ -238,6 +243,7 @@ export class Bbr implements CongestionController {
 
   private enterDrain(): void {
     this.enter(State.Drain);
+    this.bounds.forgetRound();
     this.pipeFilled = true;
   }
 
@@ -294,8 +300,11 @@ export class Bbr implements CongestionController {
     // A sender that ran dry for a moment has still tested the path, if it overfilled it.
     if (sample.appLimited && !(this.path.queued && sample.inFlightAtSend > PLATEAU_GROWTH * this.pipe))
       return false;
-    if (sample.deliveryRate < PLATEAU_GROWTH * this.plateauBandwidth)
-      return ++this.plateauRounds >= PLATEAU_ROUNDS;
+    if (sample.deliveryRate < PLATEAU_GROWTH * this.plateauBandwidth) {
+      // A full path shows a queue or loss. With neither, it was a busy host that could not keep the pace.
+      const full = this.state === State.Startup ? this.path.deeplyQueued : this.path.queued;
+      return ++this.plateauRounds >= PLATEAU_ROUNDS && full;
+    }
     this.restartPlateau(sample.deliveryRate);
     return false;
   }
@@ -323,7 +332,7 @@ export class Bbr implements CongestionController {
   }
 
   private leaveProbeRtt(now: number): void {
-    this.path.recentRttTime = now;
+    this.path.confirmRtt(now);
     this.window = Math.max(this.window, this.windowBeforeProbeRtt);
     this.bounds.liftShortTerm();
     if (this.pipeFilled) {

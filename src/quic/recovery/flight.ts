@@ -81,7 +81,7 @@ export class Flight {
   /** How many datagrams a sender with something to send may send now. */
   allowance(now: number): number {
     const { controller, datagramSize, room } = this;
-    const budget = this.pacer.budget(now, controller.pacingRate, datagramSize);
+    const budget = this.pacer.budget(now, controller.pacingRate, datagramSize, this.rtt.min / 2);
     if (room > 0 && budget > 0) return Math.min(room, Math.ceil(budget / datagramSize));
     this.heldBackAt = now;
     if (room > 0) this.pacedUntil = this.pacer.refilledAt(controller.pacingRate);

@@ -10,12 +10,18 @@ const MAX_QUANTUM = 65_000;
 export class Pacer {
   private bytes = 0;
   private updated = -Infinity;
+  private awaited = false;
 
-  /** How many bytes may be sent now. The last packet may overdraw this. */
-  budget(now: number, rate: number, datagramSize: number): number {
-    const burst = Math.max(BURST_DATAGRAMS * datagramSize, rate * BURST_TIME);
+  /**
+   * How many bytes may be sent now. The last packet may overdraw this. A sender that was waiting for us, and is
+   * woken late by a busy host, may make up for as much as `catchUp` milliseconds.
+   */
+  budget(now: number, rate: number, datagramSize: number, catchUp: number): number {
+    const time = this.awaited ? Math.max(BURST_TIME, catchUp) : BURST_TIME;
+    const burst = Math.max(BURST_DATAGRAMS * datagramSize, rate * time, this.bytes);
     if (now > this.updated) this.bytes = Math.min(burst, this.bytes + (now - this.updated) * rate);
     this.updated = now;
+    this.awaited = this.bytes <= 0;
     return this.bytes;
   }
 

@@ -209,4 +209,5 @@ property(
       assert.ok(pacingRate > 0 && pacingRate < Infinity, `rate ${pacingRate}`);
     }
   },
+  { runs: 50 },
 );

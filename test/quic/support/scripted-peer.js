@@ -70,8 +70,8 @@ export class ScriptedPeer {
   /** Acknowledges all that the subject has sent under 1-RTT keys, and nothing else. */
   acknowledge(options) {
     const ranges = [];
-    for (const { number } of this.trace.packets(peerOf(this.role), "1rtt").reverse()) {
-      if (number === undefined) continue;
+    const numbers = this.trace.packets(peerOf(this.role), "1rtt").flatMap(({ number }) => number ?? []);
+    for (const number of new Set(numbers.sort((a, b) => b - a))) {
       if (ranges.at(-1)?.[1] === number + 1) ranges.at(-1)[1] = number;
       else ranges.push([number, number]);
     }
