@@ -61,6 +61,7 @@ class Attempt implements Dial, Applicant {
   private channel: StreamChannel | undefined;
   /** The link is older than this attempt, so its end may say nothing about the peer as it is now. */
   private inherited = false;
+  private scout: Dial | undefined;
   private restarts = 0;
   private over = false;
 
@@ -70,7 +71,8 @@ class Attempt implements Dial, Applicant {
     private readonly handler: DialHandler,
   ) {
     const patience = Math.min(PATIENCE, dialer.context.transport.handshakeTimeout);
-    this.timer = setInterval(() => this.checkSilence(), patience);
+    // Timers run before sockets are read, and a pause of our own is not the peer's silence.
+    this.timer = setInterval(() => setImmediate(() => this.checkSilence()), patience);
   }
 
   start(): void {
@@ -98,7 +100,7 @@ class Attempt implements Dial, Applicant {
 
   accepted(channel: StreamChannel): void {
     this.finish();
-    this.dialer.context.links.sockets.dialled++;
+    if (!this.request.probe) this.dialer.context.links.sockets.dialled++;
     this.handler.onConnected(channel);
   }
 
@@ -132,6 +134,7 @@ class Attempt implements Dial, Applicant {
     if (this.over) return false;
     this.over = true;
     clearInterval(this.timer);
+    this.scout?.cancel();
     return true;
   }
 
@@ -153,18 +156,39 @@ class Attempt implements Dial, Applicant {
     return true;
   }
 
+  private get heard(): boolean {
+    const stats = this.link?.connection.stats();
+    return stats !== undefined && stats.packetsReceived > 0 && stats.lastReceived >= this.started;
+  }
+
   private checkSilence(): void {
-    const { link, request, dialer } = this;
-    if (!link) return;
-    const waited = now() - this.started;
-    const { packetsReceived, lastReceived } = link.connection.stats();
-    const heard = packetsReceived > 0 && lastReceived >= this.started;
+    const { link, request, dialer, heard } = this;
+    if (!link || this.over) return;
     const limit = heard ? BACKLOG_PATIENCE : dialer.context.transport.handshakeTimeout;
-    if (waited >= limit || (!heard && request.fallback && dialer.fallback.permits(request.remote))) {
-      this.fail(noAnswer(request.remote));
-    } else if (!heard && link.confirmed && waited > 1.5 * PATIENCE) {
-      // A NAT or a balancer may have forgotten the pooled connection, and a new one would get through.
-      this.restart();
-    }
+    const impatient = !heard && request.fallback && dialer.fallback.permits(request.remote);
+    if (impatient || now() - this.started >= limit) this.fail(noAnswer(request.remote));
+    else if (!heard && link.confirmed && !this.scout) this.sendScout(link);
+  }
+
+  /**
+   * A NAT or a balancer may have forgotten the pooled connection. But the peer may only be slow, and its
+   * program must not see two connections. So we move only once a probe on a new one has overtaken us.
+   */
+  private sendScout(link: OutboundLink): void {
+    link.retire();
+    const moveUnlessHeard = (): void => {
+      // Answers on the two connections may have arrived together.
+      setImmediate(() => this.over || this.heard || this.link !== link || this.restart());
+    };
+    this.scout = this.dialer.dial(
+      { ...this.request, probe: true, fastOpen: false },
+      {
+        onConnected(channel) {
+          channel.abort();
+          moveUnlessHeard();
+        },
+        onFailed: moveUnlessHeard,
+      },
+    );
   }
 }

@@ -47,11 +47,12 @@ test(`${MINUTES} minutes of mixed traffic`, needsNamespaces("python3"), async (t
   const lasting = await transfer(near, "10.0.0.2", 7);
 
   const rows = [];
+  const started = Date.now();
   for (let round = 1; round <= SAMPLES; round++) {
     const passing = await transfer(near, "10.0.0.2", 7);
     await assert.rejects(transfer(stranger, "10.0.0.2", 7), /EACCES/);
     if (round % 8 === 0) far.server.child.kill("SIGHUP");
-    await sleep((MINUTES * 60_000) / SAMPLES);
+    await sleep(Math.max(0, started + (round * MINUTES * 60_000) / SAMPLES - Date.now()));
     await passing.finish();
     rows.push([near, far].map(sample));
     console.log(

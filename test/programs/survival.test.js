@@ -9,7 +9,7 @@ import { echoServer, pairedHosts, statusOf, transfer } from "../support/echo.js"
 import { needsNamespaces } from "../support/netns.js";
 import { tempFolder, until } from "../support/processes.js";
 
-const TOOLS = needsNamespaces("nft", "nc", "python3");
+const TOOLS = needsNamespaces("nft", "nc", "curl", "python3");
 const MiB = 1 << 20;
 
 /** Drops this share of the packets that arrive. */
@@ -100,6 +100,25 @@ describe("survival", { concurrency: true }, () => {
     await lose(far, 100);
     await client.waitFor(/TimeoutError|ConnectionResetError/);
   });
+
+  for (const side of ["near", "far"]) {
+    test(`a pause of the ${side} server during a connect makes no second connection`, TOOLS, async (t) => {
+      const hosts = await pairedHosts(t, { farFlags: ["--metrics", "9464"] });
+      const { near, far } = hosts;
+      await echoServer(far, 7);
+      await (await transfer(near, "10.0.0.2", 7)).finish();
+      far.server.child.kill("SIGSTOP");
+      const connecting = transfer(near, "10.0.0.2", 7);
+      await until(async () => (await statusOf(near)).connections[0].sockets[0], "the dial");
+      if (side === "near") near.server.child.kill("SIGSTOP");
+      if (side === "near") far.server.child.kill("SIGCONT");
+      await sleep(7000);
+      hosts[side].server.child.kill("SIGCONT");
+      await (await connecting).finish();
+      const { stdout } = await far.netns.run(["curl", "-s", "--noproxy", "*", "127.0.0.1:9464/metrics"]);
+      assert.match(stdout, /^quicify_sockets_opened_total{direction="in"} 2$/m);
+    });
+  }
 
   test("a new socket gets through when only the pooled connection's flow is dead", TOOLS, async (t) => {
     const { near, far } = await pairedHosts(t);

@@ -11,6 +11,20 @@ export const QUICIFY = path.join(ROOT, "scripts/quicify");
 const PATIENCE = 60_000;
 
 const cleanUps = new WeakMap();
+/** What must not outlive this process, even if a signal ends it in the middle of a test. */
+const leftovers = new Set();
+
+process.on("exit", () => {
+  for (const remove of [...leftovers].reverse()) remove();
+});
+
+/** Only for those who start children, since a handler keeps a signal from ending a test that spins. */
+function exitOnSignals() {
+  for (const signal of ["SIGHUP", "SIGINT", "SIGTERM"]) {
+    if (process.listenerCount(signal) > 0) continue;
+    process.on(signal, () => process.exit(128 + os.constants.signals[signal]));
+  }
+}
 
 /** Runs `task` when the test ends, the latest first. `t` is anything with an `after` method. */
 export function atEnd(t, task) {
@@ -24,9 +38,14 @@ export function atEnd(t, task) {
   cleanUps.get(t).push(task);
 }
 
+function removeAtEnd(t, remove) {
+  leftovers.add(remove);
+  atEnd(t, () => leftovers.delete(remove) && remove());
+}
+
 export function tempFolder(t) {
   const folder = fs.mkdtempSync(path.join(os.tmpdir(), "quicify-"));
-  atEnd(t, () => fs.rmSync(folder, { recursive: true, force: true, maxRetries: 3 }));
+  removeAtEnd(t, () => fs.rmSync(folder, { recursive: true, force: true, maxRetries: 3 }));
   return folder;
 }
 
@@ -49,6 +68,7 @@ export async function until(check, what, patience = PATIENCE) {
  * promise of `{ status, signal, stdout, stderr }`), `waitFor(pattern)` on either output, and `stop(signal)`.
  */
 export function start(t, argv, { env, cwd, input } = {}) {
+  exitOnSignals();
   const child = spawn(argv[0], argv.slice(1).map(String), {
     cwd,
     env: { ...process.env, ...env },
@@ -92,7 +112,7 @@ export function start(t, argv, { env, cwd, input } = {}) {
   // A program may end without reading its input; its status tells the test what it needs.
   child.stdin.on("error", () => {});
   if (input !== undefined) child.stdin.end(input);
-  atEnd(t, () => {
+  removeAtEnd(t, () => {
     try {
       if (!ended) process.kill(-child.pid, "SIGKILL");
     } catch (error) {
