@@ -8,7 +8,11 @@ import type { Command, Group } from "./command.js";
 
 const isHelp = (word: string | undefined): boolean => word === "--help" || word === "-h" || word === "help";
 
-async function showHelp(name: string, entry: Command | Group): Promise<void> {
+/** `words` may name a command inside `entry`. */
+async function showHelp(name: string, entry: Command | Group, words: readonly string[] = []): Promise<void> {
+  const [word, ...rest] = words;
+  if (word !== undefined && "commands" in entry)
+    return showHelp(`${name} ${word}`, inner(name, entry, word), rest);
   const { helpText } = await import("./help.js");
   console.log(helpText(name, entry));
 }
@@ -17,6 +21,11 @@ function checkName(parent: string, word: string, known: readonly string[]): void
   if (known.includes(word)) return;
   const hint = suggestion(word, known) || `; \`${parent} --help\` lists them`;
   throw new UserError(`there is no command ${quoted(word)}${hint}`, USAGE);
+}
+
+function inner(name: string, group: Group, word: string): Command | Group {
+  checkName(name, word, Object.keys(group.commands));
+  return group.commands[word] as Command | Group;
 }
 
 function checkOperands(name: string, usage: string, operands: readonly string[]): void {
@@ -31,9 +40,8 @@ function checkOperands(name: string, usage: string, operands: readonly string[])
 async function dispatch(name: string, entry: Command | Group, words: readonly string[]): Promise<void> {
   if ("commands" in entry) {
     const [word, ...rest] = words;
-    if (word === undefined || isHelp(word)) return showHelp(name, entry);
-    checkName(name, word, Object.keys(entry.commands));
-    return dispatch(`${name} ${word}`, entry.commands[word] as Command | Group, rest);
+    if (word === undefined || isHelp(word)) return showHelp(name, entry, rest);
+    return dispatch(`${name} ${word}`, inner(name, entry, word), rest);
   }
   const table = { ...entry.flags, help: toggle("Show this help", { short: "h" }) };
   const { given, operands } = parseArguments(table, words, entry.runsProgram);
@@ -49,8 +57,7 @@ async function main([word, ...rest]: readonly string[]): Promise<void> {
     const { versionLine } = await import("./version.js");
     return console.log(versionLine());
   }
-  if (word === "help" && rest.length > 0) return main([...rest, "--help"]);
-  if (word === undefined || isHelp(word)) return showHelp("quicify", await loadEveryCommand());
+  if (word === undefined || isHelp(word)) return showHelp("quicify", await loadEveryCommand(), rest);
   checkName("quicify", word, commandNames());
   return dispatch(`quicify ${word}`, await loadCommand(word), rest);
 }

@@ -9,14 +9,16 @@ if [ ! -x node_modules/.bin/tsc ]; then
 fi
 node_modules/.bin/tsc
 
-# For a global install from git, npm prepares a temporary clone with a second, also global install. That
-# leaves a link to the clone where the package belongs, and the package would be deleted along with the clone.
+# For a global install from git, npm prepares a temporary clone with a second, also global install. That puts a
+# link to the clone where the package belongs, so the package would be deleted along with the clone. It also
+# throws away the dependencies that were already there, which install.sh is told to fetch again.
 place=${npm_config_global_prefix:-}/lib/node_modules/quicify
 case $(pwd -P) in
 */tmp/git-clone*)
   if [ -L "$place" ] && [ "$(readlink -f "$place")" = "$(pwd -P)" ]; then
     rm "$place"
     mkdir "$place"
+    touch dist/dependencies-lost
   fi
   ;;
 esac

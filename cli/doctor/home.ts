@@ -107,7 +107,11 @@ export async function homeChecks(given: Given): Promise<Checks> {
   const replace = "restore the file, or set QUICIFY_HOME to a folder that you can write to";
   return {
     ...always,
-    identity: () => orMend(known.cert || known.key ? "correct cert and key" : replace, () => identity(known)),
+    identity: () =>
+      orMend(
+        known.cert || known.key || known.signer !== "key" ? "correct cert, key or signer" : replace,
+        () => identity(known),
+      ),
     authorities: () => orMend("correct ca", () => authorities(known)),
     permissions: () => permissions(known),
     socket: () =>

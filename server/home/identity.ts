@@ -1,7 +1,7 @@
 // What a host presents to its peers, and the secret behind its tickets and tokens.
-import { createHash, type KeyObject, randomBytes, type X509Certificate } from "node:crypto";
+import { createHash, type KeyObject, randomBytes, X509Certificate } from "node:crypto";
 import fs from "node:fs";
-import { printable } from "../../src/text.js";
+import { messageOf, printable } from "../../src/text.js";
 import { schemesFor, USABLE_KEYS } from "../../src/tls/schemes.js";
 import { UserError } from "./errors.js";
 import { idOfKey } from "./id.js";
@@ -13,7 +13,7 @@ import { createOnce } from "./write.js";
 
 export interface Identity {
   readonly id: string;
-  /** The file that holds the certificates. */
+  /** The file that holds the certificates, or the agent's socket. */
   readonly file: string;
   /** Leaf first. */
   readonly chain: readonly [X509Certificate, ...X509Certificate[]];
@@ -49,15 +49,33 @@ function readIdentity(file: string, keyFile: string | undefined): Identity {
   return { id: idOfKey(leaf.publicKey), file, chain, privateKey };
 }
 
+/** The agent's one usable key. With several, their order could change who this host is. */
+async function agentIdentity(): Promise<Identity> {
+  const file = process.env.SSH_AUTH_SOCK;
+  if (!file) throw new UserError("--signer ssh-agent needs SSH_AUTH_SOCK, which `ssh-agent` prints");
+  const { agentKeys } = await import("../../src/tls/ssh-agent.js");
+  const [only, ...more] = await agentKeys(file).catch((error) => {
+    throw new UserError(`--signer ssh-agent: ${messageOf(error)}`);
+  });
+  if (!only) throw new UserError("the ssh-agent holds no Ed25519 or ECDSA key; load one with ssh-add");
+  if (more.length > 0) {
+    throw new UserError(
+      "the ssh-agent holds several keys; give quicify an agent of its own, or a certificate (-c)",
+    );
+  }
+  const { wrapKey } = await import("./self-signed.js");
+  const chain = [new X509Certificate(await wrapKey(only.publicKey))] as const;
+  return { id: idOfKey(only.publicKey), file, chain, privateKey: undefined };
+}
+
 /** The identity that the settings name, or else the home's own, which the first call makes. */
 export async function loadIdentity(
   home: Home,
   { cert, key, signer }: Partial<Pick<ServerSettings, "cert" | "key" | "signer">> = {},
 ): Promise<Identity> {
   if (signer === "ssh-agent") {
-    if (!cert || key)
-      throw new UserError("--signer ssh-agent takes the certificate of the agent's key (-c), and no -k");
-    return readIdentity(cert, undefined);
+    if (key) throw new UserError("--signer ssh-agent takes no key (-k), as the agent holds it");
+    return cert ? readIdentity(cert, undefined) : agentIdentity();
   }
   if (cert) return readIdentity(cert, key ?? cert);
   if (key) throw new UserError("a key (-k) needs its certificate (-c)");

@@ -8,7 +8,7 @@ const fs = process.getBuiltinModule("node:fs");
 const MAX_FILE_BYTES = 16 * 1024 * 1024;
 
 /** Undefined if there is no such file. Reads pipes too, and gives up on an endless one. */
-export function readBytesIfPresent(file: string): Buffer | undefined {
+function readBytesIfPresent(file: string): Buffer | undefined {
   let fd: number | undefined;
   try {
     fd = fs.openSync(file, "r");

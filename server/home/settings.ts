@@ -16,7 +16,7 @@ import {
 } from "./flags.js";
 import * as kinds from "./kinds.js";
 import { findHome } from "./paths.js";
-import { readBytes, readBytesIfPresent } from "./read.js";
+import { readBytes } from "./read.js";
 
 /** A flag with the range and the default of the QUIC library's setting. */
 function transport(
@@ -129,10 +129,10 @@ export async function gatherSettings(section: Section, commandLine: Given): Prom
   const flags = { ...fromEnvironment(section), ...commandLine };
   const chosen = flags.config?.at(-1);
   const file = chosen ?? findHome().config;
-  const bytes = chosen ? readBytes(file) : readBytesIfPresent(file);
-  if (!bytes) return flags;
+  // A process that changed user may be left with a HOME that it cannot enter, and with -u it needs none.
+  if (!chosen && !process.getBuiltinModule("node:fs").existsSync(file)) return flags;
   const { parseConfig } = await import("./config-file.js");
-  return { ...parseConfig(file, bytes, SECTIONS)[section], ...flags };
+  return { ...parseConfig(file, readBytes(file), SECTIONS)[section], ...flags };
 }
 
 export async function serverSettings(commandLine: Given = {}): Promise<ServerSettings> {

@@ -35,6 +35,11 @@ test("every command has help with examples, whose flags it accepts", async () =>
   }
 });
 
+test("help never runs the command that it is asked about", async (t) => {
+  assert.match((await host(t).quicify(["help", "run", "true"])).stdout, /^Usage: quicify run /);
+  assert.match((await host(t).quicify(["trust", "help", "add"])).stdout, /^Usage: quicify trust add /);
+});
+
 test("a mistake is one line on standard error, and status 2", async (t) => {
   const cases = [
     [["trsut"], /no command "trsut"; did you mean trust\?/],

@@ -31,7 +31,7 @@ for (const version of NODE_VERSIONS) {
     const node = await install(t, `node@${version}`);
     const env = { PATH: `${node.bin}:${process.env.PATH}` };
     assert.ok((await run(t, ["node", "--version"], { env })).stdout.startsWith(`v${version}`));
-    const { bin } = await install(t, tarball, { flags: ["--ignore-scripts"] });
+    const { bin } = await install(t, tarball, { global: true, env });
     await assertWorks(t, `${bin}:${node.bin}`);
   });
 }

@@ -8,7 +8,8 @@ import { idOfKey } from "#server/home/id";
 import { loadIdentity, loadSecret } from "#server/home/identity";
 import { findHome } from "#server/home/paths";
 import { datedCertificate } from "../../support/dated-certificate.js";
-import { QUICIFY, run, tempFolder } from "../../support/processes.js";
+import { namespace, needsNamespaces } from "../../support/netns.js";
+import { host, QUICIFY, run, start, tempFolder } from "../../support/processes.js";
 import { fc, mutated, property } from "../../support/property.js";
 import { savedAs } from "../../support/saved-as.js";
 
@@ -80,6 +81,37 @@ test("a missing, mismatched or unusable key is named", async () => {
 test("with ssh-agent as the signer no key is read", async () => {
   assert.equal((await load({ cert: ours.cert + ours.key }, { signer: "ssh-agent" })).privateKey, undefined);
 });
+
+test(
+  "an ssh-agent's one key is an identity that carries connections",
+  needsNamespaces("ssh-agent", "nc"),
+  async (t) => {
+    const keys = tempFolder(t);
+    const env = { SSH_AUTH_SOCK: path.join(keys, "agent") };
+    await start(t, ["ssh-agent", "-D", "-a", env.SSH_AUTH_SOCK]).waitFor(/SSH_AUTH_SOCK/);
+    const addKey = (name) =>
+      run(t, ["sh", "-c", 'ssh-keygen -qt ed25519 -N "" -f "$0" && ssh-add "$0" && rm "$0"', name], {
+        env,
+        cwd: keys,
+      });
+    const flags = ["--signer", "ssh-agent"];
+    const netns = await namespace(t);
+    const here = host(t, { netns, env });
+    const complaint = async () => (await here.quicify(["id", ...flags], { check: false })).stderr;
+    assert.match(await complaint(), /holds no Ed25519 or ECDSA key/);
+
+    await addKey("first");
+    await here.startServer(flags);
+    const listener = here.start(["nc", "-l", "127.0.0.1", "7000"], { input: "" });
+    await netns.waitForPort(7000);
+    await here.run(["nc", "-N", "127.0.0.1", "7000"], { input: "signed\n" });
+    assert.equal((await listener.exited).stdout, "signed\n");
+    netns.assertNoTcp();
+
+    await addKey("second");
+    assert.match(await complaint(), /holds several keys/);
+  },
+);
 
 test("a secret is made once, survives an editor, and must be long enough", () => {
   const secret = loadSecret(home);
