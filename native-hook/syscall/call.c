@@ -28,12 +28,15 @@ enum { FIRST_LOOK_MS = 1, LONGEST_LOOK_MS = 40 };
 
 // `argument` starts with the notification's id, which changes when the call is restarted.
 static int notify(struct call *call, unsigned long command, __u64 *argument) {
-  for (;;) {
+  while (!call->abandoned) {
     *argument = call->request.id;
     int result = sys(ioctl, call->supervisor->listener, command, argument);
-    if (result == -EINTR) continue;
-    if ((result != -ENOENT && result != -ESRCH) || !restart_await(call)) return result;
+    if (result == -ENOENT || result == -ESRCH)
+      call->abandoned = !restart_await(call);
+    else if (result != -EINTR)
+      return result;
   }
+  return -ENOENT;
 }
 
 bool call_is_live(struct call *call) { return notify(call, SECCOMP_IOCTL_NOTIF_ID_VALID, &(__u64){0}) == 0; }
@@ -75,10 +78,15 @@ static char *read_proc(const struct call *call, const char *name, char text[PROC
   return text;
 }
 
-pid_t call_process(const struct call *call) {
+long call_proc_number(const struct call *call, const char *file, const char *label, int base) {
   char text[PROC_TEXT_SIZE];
-  const char *line = strstr(read_proc(call, "status", text), "\nTgid:");
-  return line ? atoi(line + strlen("\nTgid:")) : (pid_t)call->request.pid;
+  const char *line = strstr(read_proc(call, file, text), label);
+  return line ? strtol(line + strlen(label), NULL, base) : -1;
+}
+
+pid_t call_process(const struct call *call) {
+  pid_t process = call_proc_number(call, "status", "\nTgid:", 10);
+  return process < 0 ? (pid_t)call->request.pid : process;
 }
 
 // A patient thread sleeps interruptibly (S) until a signal comes for it, and from then on only killably (D).

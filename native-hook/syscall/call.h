@@ -7,16 +7,11 @@
 
 #include "../hook.h"
 
-#ifndef SO_NETNS_COOKIE
-#define SO_NETNS_COOKIE 71
-#endif
-
 struct supervisor {
   hook_config_t config;
   int listener;
   // See filter_install.
   bool patient;
-  uint64_t network_cookie;
 };
 
 struct call {
@@ -33,6 +28,8 @@ struct call {
   bool restartable;
   // Set once the call has done something that making it again would not repeat.
   bool irreversible;
+  // Set once the call is found cancelled. What we make of it from then on is no answer to its restart.
+  bool abandoned;
 
   // For restart.c.
   struct call *next;
@@ -52,6 +49,9 @@ int call_put_fd(struct call *call, int fd, int number, bool close_on_exec);
 
 // Our own copy of one of the program's descriptors, or -errno.
 int call_get_fd(struct call *call, int number);
+
+// The number after `label` near the start of one of the thread's files in /proc, or -1.
+long call_proc_number(const struct call *call, const char *file, const char *label, int base);
 
 // The process that the calling thread belongs to.
 pid_t call_process(const struct call *call);

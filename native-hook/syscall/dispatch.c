@@ -15,7 +15,7 @@
 #include "restart.h"
 #include "rights.h"
 
-enum { PROTOCOL_QUIC = 261, MAX_OPTION_SIZE = 4096, SEND_CHUNK = 65536 };
+enum { MAX_OPTION_SIZE = 4096, SEND_CHUNK = 65536 };
 
 // Where an argument cannot be read, the handlers pass the call on: the kernel then finds the same fault.
 
@@ -46,37 +46,19 @@ static int write_sized(struct call *call, int index, const void *bytes, socklen_
 }
 
 static long on_socket(struct call *call) {
-  int domain = ARGUMENT(0), protocol = ARGUMENT(2);
   // A process that we may not inspect would connect this socket over TCP unseen.
   if (call_get_fd(call, -1) == -EPERM) {
     call_report(call, "has made itself undumpable, which shuts out the syscall hook",
                 ", so it gets no TCP socket. Use --hook preload, or run quicify with CAP_SYS_PTRACE.");
     return -EPERM;
   }
-  const hook_config_t *config = call->front.config;
-  bool listed = false;
-  for (size_t i = 0; i < config->kind_count; i++)
-    listed |= config->kinds[i].domain == domain && config->kinds[i].protocol == protocol;
-  // The data calls of the QUIC socket API need a hook, and we trap none.
-  if (protocol == PROTOCOL_QUIC && !listed) return HOOK_PASS;
-  return hook_socket(&call->front, domain, ARGUMENT(1), protocol);
+  return hook_socket(&call->front, ARGUMENT(0), ARGUMENT(1), ARGUMENT(2));
 }
 
-// The supervisor and the server would open such a socket's UDP side in the wrong network.
-static bool is_in_other_network(struct call *call) {
-  uint64_t cookie = 0;
-  sys(getsockopt, call->fd, SOL_SOCKET, SO_NETNS_COOKIE, &cookie, &(socklen_t){sizeof cookie});
-  if (cookie == call->supervisor->network_cookie) return false;
-  int protocol = get_option(call->fd, SOL_SOCKET, SO_PROTOCOL);
-  if (protocol != IPPROTO_TCP && protocol != IPPROTO_MPTCP) return false;
-  call_report(call, "has entered another network namespace", ". Start `quicify run` inside that one.");
-  return true;
-}
-
-// For the calls that may hand a socket to the server.
-static int prepare_setup(struct call *call) {
+// For the calls that name the program to the server. Finding a thread's process takes a read of /proc.
+static hook_front_t *named_front(struct call *call) {
   call->front.pid = call_process(call);
-  return is_in_other_network(call) ? -ENETDOWN : 0;
+  return &call->front;
 }
 
 static long on_bind(struct call *call) {
@@ -91,7 +73,7 @@ static long on_bind(struct call *call) {
 static long on_connect(struct call *call) {
   struct address address;
   if (!read_address(call, ARGUMENT(1), ARGUMENT(2), &address)) return HOOK_PASS;
-  return prepare_setup(call) ?: hook_connect(&call->front, call->fd, ADDRESS_OF(address), address.length);
+  return hook_connect(named_front(call), call->fd, ADDRESS_OF(address), address.length);
 }
 
 static long on_accept(struct call *call, int flags) {
@@ -167,10 +149,8 @@ static long send_chunk(struct call *call, uint64_t pointer, size_t size, int fla
 // We cannot take the address out of the program's call, so we send for it. `parts` are in its memory.
 static long send_for(struct call *call, const struct address *to, const struct iovec *parts, size_t count,
                      int flags) {
-  long result = flags & MSG_FASTOPEN ? prepare_setup(call) : 0;
-  if (result == 0)
-    result =
-        hook_prepare_send(&call->front, call->fd, to->length ? ADDRESS_OF(*to) : NULL, to->length, flags);
+  hook_front_t *front = flags & MSG_FASTOPEN ? named_front(call) : &call->front;
+  long result = hook_prepare_send(front, call->fd, to->length ? ADDRESS_OF(*to) : NULL, to->length, flags);
   long total = 0;
   for (const struct iovec *part = parts; result >= 0 && part < parts + count; part++) {
     for (size_t sent = 0; sent < part->iov_len; sent += result, total += result) {
@@ -220,7 +200,7 @@ static long on_descriptor(struct call *call) {
     case SYS_connect:
       return on_connect(call);
     case SYS_listen:
-      return prepare_setup(call) ?: hook_listen(&call->front, call->fd, ARGUMENT(1));
+      return hook_listen(named_front(call), call->fd, ARGUMENT(1));
     case SYS_accept:
       return on_accept(call, 0);
     case SYS_accept4:

@@ -41,7 +41,7 @@ static int take_offer(int channel) {
   supervisor.patient = offer.patient;
   OWNED int pidfd = sys(pidfd_open, offer.pid);
   int fd = sys(pidfd_getfd, pidfd, offer.fd);
-  // Both processes are forks of one, so any address of ours is valid there, and a string's is the same.
+  // Both processes are forks of one, so an address of ours is valid there too.
   struct iovec ours = {&(char){0}, 1}, theirs = {&supervisor, 1};
   int copied = sys(process_vm_readv, offer.pid, &ours, 1, &theirs, 1);
   struct verdict verdict = pidfd < 0    ? (struct verdict){"pidfd_open", -pidfd}
@@ -69,7 +69,6 @@ static void leave_caller_behind(int channel, int kept) {
 static bool serve(int channel, int kept) {
   leave_caller_behind(channel, kept);
   OWNED int own_channel = channel;
-  sys(getsockopt, channel, SOL_SOCKET, SO_NETNS_COOKIE, &supervisor.network_cookie, &(socklen_t){8});
   OWNED int probe = take_offer(channel);
   if (probe < 0) return false;
   close(disown(&probe));

@@ -1,10 +1,13 @@
 #include "swap.h"
 
 #include <fcntl.h>
+#include <linux/kcmp.h>
 #include <sched.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
+#include <unistd.h>
 
 #include "../system.h"
 
@@ -45,6 +48,29 @@ static void collect(void *context, const hook_use_t *use) {
   uses->list[uses->count++] = *use;
 }
 
+// Nearly every socket has one descriptor and no registration yet. kcmp shows that in a fraction of the time
+// that /proc takes for each of the program's descriptors. Any doubt, or a kernel without kcmp, gives false.
+static bool has_one_use(struct call *call, int outgoing, hook_use_t *use) {
+  int number = call->request.data.args[0];
+  pid_t us = getpid(), them = call->request.pid;
+  long slots = call_proc_number(call, "status", "\nFDSize:", 10);
+  if (slots < 0 || sys(kcmp, us, them, KCMP_FILE, outgoing, number) != 0) return false;
+  for (int other = 0; other < slots; other++) {
+    int order = other == number ? -EBADF : sys(kcmp, us, them, KCMP_FILE, outgoing, other);
+    if (order == -EBADF) continue;
+    if (order <= 0) return false;
+    struct kcmp_epoll_slot slot = {.efd = other, .tfd = number};
+    // EINVAL: that is no epoll descriptor. ENOENT: it has nothing under our number.
+    order = sys(kcmp, us, them, KCMP_EPOLL_TFD, outgoing, &slot);
+    if (order != -EINVAL && order != -ENOENT && order != -EBADF) return false;
+  }
+  char file[32];
+  snprintf(file, sizeof file, "fdinfo/%d", number);
+  long flags = call_proc_number(call, file, "flags:", 8);
+  *use = (hook_use_t){.fd = number, .close_on_exec = flags & O_CLOEXEC, .epoll_fd = -1};
+  return flags >= 0;
+}
+
 struct move {
   const hook_use_t *use;
   int epoll, outgoing, incoming;
@@ -80,6 +106,9 @@ static int move_registration(struct call *call, const hook_use_t *use, int outgo
 int swap_commit(struct call *call) {
   if (call->outgoing < 0) return 0;
   OWNED int outgoing = disown(&call->outgoing);
+  hook_use_t only;
+  if (has_one_use(call, outgoing, &only)) return call_put_fd(call, call->fd, only.fd, only.close_on_exec);
+
   struct uses uses = {0};
   int result = hook_find_uses(call->request.pid, outgoing, collect, &uses);
   if (uses.incomplete) result = -ENOMEM;

@@ -3,7 +3,15 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
-import { compile, isolatedHost, PYTHON, SYSCALL, supervisorsOf, underYama } from "../launch/support.js";
+import {
+  compile,
+  isolatedHost,
+  PYTHON,
+  SYSCALL,
+  supervisorsOf,
+  underYama,
+  WITHOUT_LIBC,
+} from "../launch/support.js";
 import { needs } from "../support/needs.js";
 import { needsNamespaces } from "../support/netns.js";
 import { host, QUICIFY, ROOT, run, start, tempFolder, until } from "../support/processes.js";
@@ -125,6 +133,16 @@ print(client.recv(99).decode() == str(client.getsockname()) == str(returned.getp
     return prints("True\n", script, [], []);
   });
 
+  await t.test("bridges a protocol number of -q, and refuses that of the QUIC socket API", () => {
+    const script = `
+listener, client = socket.socket(2, 1, 123456), socket.socket(2, 1, 123456)
+listener.listen()
+client.connect(listener.getsockname())
+client.send(b"x")
+print(listener.accept()[0].recv(1), attempt(socket.socket, 2, 1, 261))`;
+    return prints("b'x' EPROTONOSUPPORT\n", script, [], [...SYSCALL, "-q", "2,1,123456"]);
+  });
+
   await t.test("turns io_uring off", () =>
     prints("-1 ENOSYS\n", "print(libc.syscall(425, 1, 0), errno.errorcode[ctypes.get_errno()])"),
   );
@@ -134,7 +152,7 @@ print(client.recv(99).decode() == str(client.getsockname()) == str(returned.getp
     assert.equal(undumpable.stdout, "EPERM\n");
     const left = await python("libc.unshare(0x40000000); print(attempt(socket.socket().connect, address))");
     assert.equal(left.stdout, "ENETDOWN\n");
-    assert.match(left.stderr, /has entered another network namespace/);
+    await machine.server.waitFor(/another network namespace/);
   });
 
   machine.netns.assertNoTcp();
@@ -168,4 +186,13 @@ test("both hooks compile for arm64", needs("aarch64-linux-gnu-gcc"), async (t) =
   const EM_AARCH64 = 183;
   for (const name of outputs)
     assert.equal(fs.readFileSync(path.join(folder, name)).readUInt16LE(18), EM_AARCH64);
+});
+
+test("a 32-bit descendant is reported", needs("cc"), async (t) => {
+  if (process.arch !== "x64") return t.skip("the program is for x86");
+  const program = await compile(t, "socket-32", ["-m32", ...WITHOUT_LIBC]);
+  if ((await run(t, [program], { check: false })).status !== 0)
+    return t.skip("this kernel runs no 32-bit program");
+  const { stderr } = await host(t).run(["env", program], { flags: SYSCALL });
+  assert.match(stderr, /^quicify: socket-32 is a 32-bit program, so it is not bridged/);
 });

@@ -72,7 +72,7 @@ class World:
     def send(self, end):
         data = self.chance.randbytes(self.chance.choice([1, 1, 10, 300, 3000]))
         # Where writes are not wrapped, one that meets a reset fails with EPIPE: a known difference.
-        if not self.wraps_writes and polled(end.sock, 0) & POLLERR:
+        if not self.wraps_writes and not end.peer_ended and polled(end.sock, 0) & POLLERR:
             return None
         # No one could see these arrive, so the replay could not wait for them.
         return None if end in self.unaccepted else end.sock.send(data)

@@ -1,6 +1,7 @@
 // Connects and accepts while both threads get a signal every half millisecond, and counts what came of it.
 #include <dirent.h>
 #include <err.h>
+#include <errno.h>
 #include <fcntl.h>
 #include <netinet/in.h>
 #include <pthread.h>
@@ -66,9 +67,11 @@ int main(int argc, char **argv) {
   pthread_t server;
   pthread_create(&server, NULL, serve, NULL);
   start_storm();
-  for (int number = 0, echoed; number < rounds; number++) {
+  for (int number = 0, dropped = 0, echoed; number < rounds; number++) {
     int client = CHECK(socket(AF_INET, SOCK_STREAM, 0));
-    CHECK(connect(client, (void *)&address, sizeof address));
+    // The kernel may drop an answer that comes together with a signal, but that must stay a rarity.
+    if (connect(client, (void *)&address, sizeof address) < 0 && (errno != EISCONN || ++dropped > 2))
+      err(1, "connect");
     CHECK(write(client, &number, sizeof number));
     if (CHECK(read(client, &echoed, sizeof echoed)) != sizeof echoed) errx(1, "no echo on %d", number);
     close(client);
