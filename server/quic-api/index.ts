@@ -24,6 +24,12 @@ import type { Services } from "./listener.js";
 import { Preferences } from "./preferences.js";
 import { QuicSocket, type Registry } from "./socket.js";
 
+function deliver(connection: number, answer: Answer): void {
+  const passed = answer.given ?? answer.lent;
+  reply(connection, 0, writeAnswer(answer), passed === undefined ? [] : [passed]);
+  if (answer.given !== undefined) native.localClose(answer.given);
+}
+
 export class QuicApi implements Registry {
   readonly services: Services = new Map();
   /** By the inode of the program's descriptor. One that is closed stays while its bytes are on their way. */
@@ -55,8 +61,10 @@ export class QuicApi implements Registry {
     const fds = [...request.fds];
     let socket: QuicSocket | undefined;
     let answer: Answer | undefined;
+    let sends = false;
     try {
       const call = readCall(request.body);
+      sends = call.type === CallType.Send;
       if (fds.length === 0) refuse("EINVAL");
       if (call.type === CallType.Create) {
         answer = this.create(request.uid, fds);
@@ -71,9 +79,9 @@ export class QuicApi implements Registry {
     }
     closeAll(fds);
     if (!answer) return;
-    const passed = answer.given ?? answer.lent;
-    reply(request.fd, 0, writeAnswer(answer), passed === undefined ? [] : [passed]);
-    if (answer.given !== undefined) native.localClose(answer.given);
+    // A send returns after its packets have left, so that a reset or a close cannot overtake them.
+    if (sends) reactor.defer(deliver.bind(undefined, request.fd, answer));
+    else deliver(request.fd, answer);
   }
 
   followTrust(): void {

@@ -149,7 +149,11 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   }
 
   updateKeys(): void {
-    if (!this.established("EPIPE").updateKeys()) refuse("EAGAIN");
+    const connection = this.established("EPIPE");
+    // RFC 9001 section 6.5: the peer may not have its next keys until it has dropped the old ones.
+    const tooSoon =
+      this.keyUpdate === "asked" || (this.keyUpdate !== undefined && now() < this.keyUpdate.due);
+    if (tooSoon || !connection.updateKeys()) refuse("EAGAIN");
     this.keyUpdate = "asked";
   }
 

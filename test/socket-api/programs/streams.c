@@ -149,6 +149,19 @@ CASE(a_reset_drops_unread_bytes_and_gives_no_end) {
   FAILS(recv(pair.server, &(char){0}, 1, MSG_DONTWAIT), EAGAIN);
 }
 
+CASE(a_reset_does_not_overtake_the_send_before_it) {
+  pair_t pair = established();
+  round_trip(&pair);
+  ENABLE(pair.server, STREAM_UPDATE);
+  SEND(pair.client, "brief", 2, NEW);
+  OK(SET(pair.client, STREAM_RESET, quic_errinfo, 2, 7));
+  struct quic_stream_update last;
+  do {
+    last = next_event(pair.server, QUIC_EVENT_STREAM_UPDATE).update;
+  } while (last.state != QUIC_STREAM_RECV_STATE_RESET_RECVD);
+  EQUAL(last.finalsz, 5);
+}
+
 CASE(stop_sending_resets_the_writer) {
   pair_t pair = established();
   ENABLE(pair.client, STREAM_UPDATE);
