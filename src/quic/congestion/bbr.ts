@@ -17,7 +17,6 @@ const enum State {
 // The draft's numbers, but for Down's pacing gain. The gains are in the order of State.
 const PACING_GAIN = [2.77, 0.5, 0.75, 1, 1, 1.25, 1];
 const WINDOW_GAIN = [2, 2, 2, 2, 2, 2.25, 0.5];
-
 const MIN_WINDOW = 4;
 const HEADROOM = 0.85;
 const LOSS_THRESHOLD = 0.02;
@@ -41,6 +40,8 @@ const MIN_PROBE_WAIT_ROUNDS = 8;
 const SHORT_PATH_PACING = 4;
 /** The model lags a round behind in startup. Until a queue shows, the window doubles regardless, up to this gain. */
 const UNQUEUED_STARTUP_GAIN = 4;
+/** How long a probe goes on without growth while no queue shows. */
+const UNQUEUED_PLATEAU_ROUNDS = 6;
 /** The share by which a probe raises the long-term bound in its first round. */
 const FIRST_BOUND_GROWTH = 1 / 16;
 /** Light loss never takes the window below this many bandwidth-delay products. */
@@ -301,9 +302,9 @@ export class Bbr implements CongestionController {
     if (sample.appLimited && !(this.path.queued && sample.inFlightAtSend > PLATEAU_GROWTH * this.pipe))
       return false;
     if (sample.deliveryRate < PLATEAU_GROWTH * this.plateauBandwidth) {
-      // A full path shows a queue or loss. With neither, it was a busy host that could not keep the pace.
+      // A full path mostly shows a queue. Without one, it may be a busy host that could not keep the pace.
       const full = this.state === State.Startup ? this.path.deeplyQueued : this.path.queued;
-      return ++this.plateauRounds >= PLATEAU_ROUNDS && full;
+      return ++this.plateauRounds >= (full ? PLATEAU_ROUNDS : UNQUEUED_PLATEAU_ROUNDS);
     }
     this.restartPlateau(sample.deliveryRate);
     return false;

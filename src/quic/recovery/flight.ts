@@ -9,6 +9,10 @@ import { Pacer } from "./pacer.js";
 import { Rtt } from "./rtt.js";
 import { Field, Flag } from "./sent-packets.js";
 
+/** In datagrams. A short message leaves at once, but a bulk sender that bursts overflows a shallow queue. */
+const IDLE_BURST = 10;
+const BULK_BURST = 2;
+
 const ack: AckSample = {
   now: 0,
   ackedBytes: 0,
@@ -81,10 +85,11 @@ export class Flight {
   /** How many datagrams a sender with something to send may send now. */
   allowance(now: number): number {
     const { controller, datagramSize, room } = this;
-    const budget = this.pacer.budget(now, controller.pacingRate, datagramSize, this.rtt.min / 2);
+    const burst = (this.appLimitedUntil > 0 ? IDLE_BURST : BULK_BURST) * datagramSize;
+    const budget = this.pacer.budget(now, controller.pacingRate, burst, this.rtt.min / 2);
     if (room > 0 && budget > 0) return Math.min(room, Math.ceil(budget / datagramSize));
     this.heldBackAt = now;
-    if (room > 0) this.pacedUntil = this.pacer.refilledAt(controller.pacingRate);
+    if (room > 0) this.pacedUntil = this.pacer.wait(controller.pacingRate);
     return 0;
   }
 

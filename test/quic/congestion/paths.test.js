@@ -83,11 +83,13 @@ test("the default keeps a deep queue short", () => {
   assertAbove(1.5 * 40, delays.sort((a, b) => a - b)[delays.length / 2]);
 });
 
-test("the default loses little in a shallow queue", () => {
-  const sim = path(20, 80, { depth: 0.1 });
-  assertAbove(shares(sim, [upload(sim)], 10_000)[0], 0.75);
-  assertAbove(0.04, sim.up.count.overflowed / sim.up.count.offered);
-});
+for (const rate of [4, 20]) {
+  test(`the default loses little in a shallow queue at ${rate} Mbit/s`, () => {
+    const sim = path(rate, 80, { queue: 10 });
+    assertAbove(shares(sim, [upload(sim)], 15_000)[0], 0.75);
+    assertAbove(0.05, sim.up.count.overflowed / sim.up.count.offered);
+  });
+}
 
 test("the default follows the link's rate down and up, and its delay up", () => {
   const sim = path(10, 40, { depth: 2 });

@@ -1,11 +1,11 @@
 // Nothing that a connected peer sends makes us hold, or send, more than a stated amount.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { freePages, PAGE } from "#src/quic/arena";
+import { freePages, PAGE, returnPage, takePage } from "#src/quic/arena";
 import { TransportCode as Code } from "#src/quic/errors";
 import { requestHeader } from "../support/application.js";
 import { ScriptedPeer } from "../support/scripted-peer.js";
-import { KiB, MiB } from "../support/simulator.js";
+import { KiB, MiB, Simulator } from "../support/simulator.js";
 
 const PING = { type: "PING" };
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
@@ -163,6 +163,21 @@ test("a peer that asks for much and acknowledges nothing pins no more than the c
   peer.send(times(50, (i) => stream(4 * i, 0, requestHeader(MiB))));
   peer.sim.run(100);
   assert.ok((before - freePages()) * PAGE <= maxConnectionBuffer + PAGE);
+});
+
+test("when the process has no memory left, writers wait and packets count as lost, until some is freed", () => {
+  const sim = new Simulator({ trace: false }).listen();
+  const { client } = sim.establish();
+  const file = client.request(2 * MiB, { upload: 2 * MiB });
+  sim.until(() => file.received > 100 * KiB);
+  const taken = [];
+  for (let i = 0; i < 1000; i++) {
+    while (freePages() > 0) taken.push(takePage());
+    sim.run(1);
+  }
+  assert.ok(!file.done && !client.error);
+  for (const page of taken) returnPage(page);
+  sim.finish(file);
 });
 
 test("credit for streams that are opened and reset in a loop returns at a pace", () => {
