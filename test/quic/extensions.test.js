@@ -147,6 +147,18 @@ for (const [outcome, restart, retry] of [
   });
 }
 
+test("0-RTT keeps within the limits of its ticket, and is refused by a server that has lowered them", () => {
+  const tls = { tickets: ticketKeeper({}), earlyData: true };
+  const sim = new Simulator().listen({ tls, settings: { streamWindow: 3000, maxStreamsBidi: 2 } });
+  const [ticket] = sim.establish().client.tickets;
+  sim.listen({ tls, settings: { streamWindow: 1000, maxStreamsBidi: 1 } });
+  const client = sim.connect({ tls: { ticket, earlyData: true } });
+  sim.finish(Array.from({ length: 3 }, () => client.request(KiB, { upload: 10 * KiB })));
+  assert.equal(client.stats.earlyBytes, 2 * 3000);
+  const { resumed, earlyData } = client.connection.handshake.summary;
+  assert.deepEqual([resumed, earlyData], [true, false]);
+});
+
 test("a server that is draining refuses new connections and keeps the old", () => {
   const { sim, client } = transferred();
   sim.server.endpoint.accepting = false;

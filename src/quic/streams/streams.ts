@@ -17,6 +17,14 @@ const SERVER_BIT = 1;
 const UNI_BIT = 2;
 /** Other connections may free the arena, and do not tell this one. In milliseconds. */
 const MEMORY_RETRY = 20;
+/**
+ * One small frame opens every stream below its own, so peers could fill the heap at no cost. Once the process has
+ * this many streams, a peer may open one only while its connection has no more than a few.
+ */
+const MAX_IN_PROCESS = 2 ** 18;
+const ALWAYS_ALLOWED = 16;
+
+let streamsInProcess = 0;
 
 export class Streams implements StreamHost {
   readonly flow = new Flow();
@@ -124,8 +132,15 @@ export class Streams implements StreamHost {
       throw fault(TransportCode.StreamState, `stream ${id} is not open yet`);
     if (!ours && index >= credit.peerLimit)
       throw fault(TransportCode.StreamLimit, "the peer opened too many streams");
-    while (!ours && credit.peerOpened <= index)
+    while (!ours && credit.peerOpened <= index) {
+      if (streamsInProcess >= MAX_IN_PROCESS && this.table.size >= ALWAYS_ALLOWED) {
+        throw fault(
+          TransportCode.ConnectionRefused,
+          `this process holds no more than ${MAX_IN_PROCESS} streams`,
+        );
+      }
       this.create(4 * credit.peerOpened++ + (id & 3)).notify(Notice.Opened);
+    }
     this.recent = this.table.get(id);
     return this.recent;
   }
@@ -225,7 +240,7 @@ export class Streams implements StreamHost {
   dispatchOne(): void {
     const stream = this.noticed.shift();
     if (!stream?.dispatch()) return;
-    this.table.delete(stream.id);
+    this.forget(stream);
     this.parked.delete(stream);
     if (this.recent === stream) this.recent = undefined;
     if (!this.isOurs(stream.id)) (stream.id & UNI_BIT ? this.uni : this.bidi).onPeerStreamClosed();
@@ -240,7 +255,7 @@ export class Streams implements StreamHost {
   /** Gives each stream its last call. */
   closeAll(error: QuicError): void {
     for (const stream of this.table.values()) {
-      this.table.delete(stream.id);
+      this.forget(stream);
       stream.close(error);
     }
   }
@@ -277,7 +292,12 @@ export class Streams implements StreamHost {
     }
     const stream = new QuicStream(id, this, send, receive);
     this.table.set(id, stream);
+    streamsInProcess++;
     return stream;
+  }
+
+  private forget({ id }: QuicStream): void {
+    if (this.table.delete(id)) streamsInProcess--;
   }
 }
 

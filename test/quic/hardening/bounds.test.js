@@ -180,6 +180,24 @@ test("when the process has no memory left, writers wait and packets count as los
   sim.finish(file);
 });
 
+test("peers that open 65,536 streams with one frame cannot fill the process", () => {
+  const modest = ScriptedPeer.established();
+  modest.send(stream(0, 0));
+  const greedy = times(4, () => ScriptedPeer.established());
+  for (const peer of greedy) {
+    peer.subject.connection.handler = { ...peer.subject.handler, onStream() {} };
+    peer.send(stream(4 * 65_535, 0, ""));
+  }
+  greedy[3].expectClose(Code.ConnectionRefused);
+  greedy[2].expectAlive();
+  for (const { subject, sim } of greedy) {
+    subject.connection.close();
+    sim.run(0);
+  }
+  modest.send(stream(4 * 100, 0));
+  modest.expectAlive();
+});
+
 test("credit for streams that are opened and reset in a loop returns at a pace", () => {
   const peer = ScriptedPeer.established({ settings: { maxStreamsUni: 1000 } });
   let limit = 1000;

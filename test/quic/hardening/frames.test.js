@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { TransportCode as Code } from "#src/quic/errors";
+import { ticketKeeper } from "#src/tls/index";
 import { requestHeader } from "../support/application.js";
 import { varint, writeFrames } from "../support/frames.js";
 import { ScriptedPeer } from "../support/scripted-peer.js";
@@ -163,6 +164,22 @@ for (const type of ["initial", "handshake"]) {
       peer.expectClose(Code.ProtocolViolation);
     });
   }
+}
+
+for (const frame of [
+  { type: "ACK", ack: { ranges: [[0, 0]] } },
+  { type: "CRYPTO", offset: 9, data: "x" },
+]) {
+  test(`${frame.type} in a 0-RTT packet closes the connection`, () => {
+    const sim = new Simulator().listen({ tls: { tickets: ticketKeeper({}), earlyData: true } });
+    const client = sim.connect({ tls: { ticket: sim.establish().client.tickets[0], earlyData: true } });
+    client.request(1);
+    sim.run(20);
+    const peer = new ScriptedPeer(sim, client, "client");
+    peer.send(frame, { type: "0rtt" });
+    peer.expectClose(Code.ProtocolViolation);
+    assert.match(peer.subject.error.message, /wrong kind of packet/);
+  });
 }
 
 test("1-RTT data waits for the client's Finished, and at most 32 packets wait", () => {

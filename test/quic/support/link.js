@@ -6,6 +6,11 @@ const UDP_HEADER = 8;
 /** The interop runner's simulator damages only this much of a datagram, so that headers are often hit. */
 const CORRUPTED_PREFIX = 50;
 
+/** Nothing but the UDP checksum protects this packet, so damage to it can end a handshake in any stack. */
+export function isVersionNegotiation(bytes) {
+  return bytes[0] >= 0x80 && bytes.readUInt32BE(1) === 0;
+}
+
 export class Link {
   /** Mbit/s, IP headers included. */
   rate = Infinity;
@@ -69,7 +74,7 @@ export class Link {
   }
 
   #damage(bytes) {
-    if (!this.#strikes("corruption")) return bytes;
+    if (isVersionNegotiation(bytes) || !this.#strikes("corruption")) return bytes;
     this.count.corrupted++;
     const damaged = Buffer.from(bytes);
     damaged[this.#random.below(Math.min(bytes.length, CORRUPTED_PREFIX))] ^= 1 + this.#random.below(255);

@@ -7,6 +7,7 @@ import { bytes, fc, mutated, property } from "../../support/property.js";
 import { requestHeader } from "../support/application.js";
 import { writeFrames } from "../support/frames.js";
 import { strangerInitial } from "../support/initials.js";
+import { isVersionNegotiation } from "../support/link.js";
 import { ScriptedPeer } from "../support/scripted-peer.js";
 import { KiB, Simulator } from "../support/simulator.js";
 
@@ -99,6 +100,7 @@ property(
     const sim = new Simulator({ seed, trace: false }).listen({ retry, settings: { versions } });
     const { random } = sim;
     const sendCopyAhead = ({ bytes: original, from, to }) => {
+      if (isVersionNegotiation(original)) return false;
       const copy = Buffer.from(
         original.subarray(0, random.chance(0.3) ? random.below(original.length) : undefined),
       );
