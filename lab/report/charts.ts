@@ -60,7 +60,7 @@ function legend(series: readonly Series[]): Content {
 }
 
 export function lineChart({ title, unit, seconds, highest, limit, series }: LineChart): Markup {
-  const [left, right, top, bottom] = [64, WIDTH - 24, 72, 292];
+  const [left, right, top, bottom] = [76, WIDTH - 24, 72, 292];
   const levels = ticksUpTo(Math.max(highest, limit?.value ?? 0), 6);
   const x = (second: number): number => left + ((right - left) * second) / seconds;
   const y = (value: number): number => bottom - ((bottom - top) * value) / levels[levels.length - 1];

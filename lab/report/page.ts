@@ -47,9 +47,7 @@ function conditionsOf(scenario: Scenario): string {
 
 function section(results: ScenarioResults, index: number): Content {
   const { scenario, contenders } = results;
-  const plots = [goodputPlots(results), windowPlots(results), barPlots(results)].filter(
-    (row) => row.length > 0,
-  );
+  const plots = [[...goodputPlots(results), ...windowPlots(results)], barPlots(results)];
   return [
     markup`<h2 id="scenario-${index + 1}">${scenario.name}</h2>\n<p>${conditionsOf(scenario)}</p>\n`,
     scenario.ignored.map((text) => warning(`Not honoured: ${text}`)),
