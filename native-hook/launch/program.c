@@ -51,7 +51,8 @@ int program_find(const char *name, char path[PATH_MAX]) {
       strcpy(stpcpy(next, "/"), name);
       int error = runnable(path);
       if (error == 0) return 0;
-      if (error == EACCES) verdict = EACCES;
+      // As in a shell, a folder that we may not search hides no program.
+      if (error == EACCES && access(path, F_OK) == 0) verdict = EACCES;
     }
     if (*end == '\0') return verdict;
     folder = end + 1;

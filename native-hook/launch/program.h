@@ -23,7 +23,7 @@ struct program {
   bool links_liburing;
 };
 
-// Writes the path that execvp would run. Returns 0, or the errno that execvp would give.
+// Writes the path that execvp would run. Returns 0, or an errno.
 int program_find(const char *name, char path[PATH_MAX]);
 
 // A script is judged by its interpreter.

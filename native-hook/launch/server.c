@@ -31,14 +31,20 @@ static pid_t server_pid(const char *path) {
   return peer.pid;
 }
 
+static __attribute__((noreturn)) void cannot_log(const char *path) {
+  fail("the server needs %s: %m. Set QUICIFY_HOME to a folder that you can write to, or use -u.", path);
+}
+
 static int open_log(char *path) {
   for (char *slash = path; (slash = strchr(slash + 1, '/')); *slash = '/') {
     *slash = '\0';
-    mkdir(path, 0700);
+    if (mkdir(path, 0700) < 0 && errno != EEXIST) cannot_log(path);
   }
   struct stat status;
   if (stat(path, &status) == 0 && status.st_size > MAX_LOG_SIZE) rename(path, text("%s.old", path));
-  return private_fd(open(path, O_RDWR | O_APPEND | O_CREAT | O_CLOEXEC, 0600), path);
+  int log = open(path, O_RDWR | O_APPEND | O_CREAT | O_CLOEXEC, 0600);
+  if (log < 0) cannot_log(path);
+  return private_fd(log, path);
 }
 
 static void become_server(const struct plan *plan, char *socket_path, int log, int alive) {

@@ -1,10 +1,11 @@
 // The hook follows a preloaded program's children.
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { bridge } from "../hook/support.js";
 import { needs } from "../support/needs.js";
 import { needsNamespaces } from "../support/netns.js";
 import { host, run } from "../support/processes.js";
-import { compile, executable, isolatedHost, WITHOUT_LIBC } from "./support.js";
+import { compile, executable, WITHOUT_LIBC } from "./support.js";
 
 const CALLS = `execve execv execvp execvpe execl execlp execle execveat syscall posix_spawn posix_spawnp vfork
   system popen`.split(/\s+/);
@@ -25,7 +26,7 @@ test("every way of starting a child keeps the hook after clearenv", needs("cc"),
 });
 
 test("a static child is bridged, however it is started", needsNamespaces("cc"), async (t) => {
-  const machine = await isolatedHost(t);
+  const machine = await bridge(t);
   const [parent, child] = await Promise.all([compile(t, "start-child"), compile(t, "raw", WITHOUT_LIBC)]);
   const { stdout, stderr } = await machine.run(["sh", "-c", EACH_CALL, parent, child, ...CALLS]);
   assert.deepEqual([stdout, stderr], ["raw calls\n".repeat(CALLS.length), ""]);
@@ -38,7 +39,7 @@ test("a static child keeps its name, arguments and process id", needs("/bin/busy
 });
 
 test("the user is told of a child that is not bridged", needsNamespaces("cc"), async (t) => {
-  const machine = await isolatedHost(t);
+  const machine = await bridge(t);
   const [parent, child, restrict] = await Promise.all([
     compile(t, "start-child"),
     compile(t, "raw", WITHOUT_LIBC),

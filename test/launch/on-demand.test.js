@@ -5,9 +5,10 @@ import fs from "node:fs";
 import path from "node:path";
 import { describe, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
+import { PYTHON } from "../hook/support.js";
 import { linkedNamespaces, namespace, needsNamespaces } from "../support/netns.js";
 import { atEnd, host, QUICIFY, servingHost, tempFolder, until } from "../support/processes.js";
-import { PYTHON, processesWith, SYSCALL } from "./support.js";
+import { processesWith, SYSCALL } from "./support.js";
 
 const serversOf = (machine) =>
   processesWith(`QUICIFY_HOME=${machine.home}`).filter(({ command }) => command.includes("--on-demand"));

@@ -3,8 +3,9 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
+import { asUser } from "../hook/support.js";
 import { needs } from "../support/needs.js";
-import { host, ROOT, run, tempFolder } from "../support/processes.js";
+import { host, QUICIFY, ROOT, run, tempFolder } from "../support/processes.js";
 import { compile, executable, SYSCALL, WITHOUT_LIBC } from "./support.js";
 
 const LIBRARY = path.join(fs.realpathSync(ROOT), "build/libquicify.so");
@@ -54,7 +55,7 @@ test("flags win over QUICLY_HOOK_ARGS, which wins over the file", async (t) => {
 });
 
 test("an inner run replaces the outer one's settings, and both keep the user's LD_PRELOAD", async (t) => {
-  const inner = [path.join(ROOT, "scripts/quicify"), "run", "-u", "/inner.sock", "--"];
+  const inner = [QUICIFY, "run", "-u", "/inner.sock", "--"];
   const args = ["-u", "/outer.sock", "--also-tcp", "--", ...inner];
   assert.deepEqual(await hookVariables(host(t), args, { env: { LD_PRELOAD: "libm.so.6" } }), {
     SOCKET: "/inner.sock",
@@ -135,3 +136,20 @@ test("a program that links liburing is warned about", needs("cc"), async (t) => 
   const program = await compile(t, "start-child", flags);
   assert.match((await host(t).run([program, "execv", "/bin/true"])).stderr, /links liburing.*stay TCP/);
 });
+
+test(
+  "a user without a home, or with a closed folder in PATH, gets the real cause",
+  needs("root", "setpriv"),
+  async (t) => {
+    const [closed, runtime] = [tempFolder(t), tempFolder(t)];
+    fs.chownSync(runtime, 65_534, 65_534);
+    const env = {
+      QUICIFY_HOME: "/nonexistent/home",
+      XDG_RUNTIME_DIR: runtime,
+      PATH: `${closed}:${process.env.PATH}`,
+    };
+    const launch = (program) => run(t, [...asUser("nobody"), QUICIFY, "run", program], { env, check: false });
+    assert.match((await launch("true")).stderr, /needs \/nonexistent: Permission denied. Set QUICIFY_HOME/);
+    assert.equal((await launch("no-such-program")).status, 127);
+  },
+);

@@ -1,10 +1,8 @@
 // Programs and circumstances that the launcher's tests share.
 import fs from "node:fs";
 import path from "node:path";
-import { namespace } from "../support/netns.js";
-import { run, servingHost, tempFolder } from "../support/processes.js";
+import { run, tempFolder } from "../support/processes.js";
 
-export const PYTHON = "/usr/bin/python3";
 export const SYSCALL = ["--hook", "syscall"];
 export const WITHOUT_LIBC = ["-static", "-nostdlib", "-fno-stack-protector"];
 
@@ -22,9 +20,6 @@ export function executable(t, name, content) {
   fs.writeFileSync(file, content, { mode: 0o755 });
   return file;
 }
-
-/** A host with its server, alone in a network namespace. */
-export const isolatedHost = async (t) => servingHost(t, { netns: await namespace(t) });
 
 /** A prefix under which the launcher finds this Yama scope, in a mount namespace, and lacks CAP_SYS_PTRACE. */
 export function underYama(scope) {

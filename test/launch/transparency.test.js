@@ -1,9 +1,10 @@
 // Whatever a program inherits or leaves behind is compared with a run that has no launcher.
 import assert from "node:assert/strict";
 import { describe, test } from "node:test";
+import { PYTHON } from "../hook/support.js";
 import { needs } from "../support/needs.js";
 import { host, ROOT, run, start, until } from "../support/processes.js";
-import { PYTHON, processesWith, SYSCALL, stateOf, underYama } from "./support.js";
+import { processesWith, SYSCALL, stateOf, underYama } from "./support.js";
 
 const UNUSUAL_CALLER = `
 import os, signal, sys

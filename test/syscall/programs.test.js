@@ -4,14 +4,8 @@ import { randomBytes } from "node:crypto";
 import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
-import {
-  compile,
-  isolatedHost,
-  processesWith,
-  source,
-  supervisorsOf,
-  WITHOUT_LIBC,
-} from "../launch/support.js";
+import { bridge } from "../hook/support.js";
+import { compile, processesWith, source, supervisorsOf, WITHOUT_LIBC } from "../launch/support.js";
 import { needsNamespaces } from "../support/netns.js";
 import { atEnd, run, tempFolder, until } from "../support/processes.js";
 
@@ -19,7 +13,7 @@ test(
   "BusyBox httpd, as a daemon that outlives its launcher, serves wget",
   needsNamespaces("/bin/busybox"),
   async (t) => {
-    const machine = await isolatedHost(t);
+    const machine = await bridge(t);
     const folder = tempFolder(t);
     const page = randomBytes(1 << 20).toString("hex");
     fs.writeFileSync(path.join(folder, "page"), page);
@@ -44,7 +38,7 @@ test(
   async (t) => {
     const program = path.join(tempFolder(t), "http");
     const build = run(t, ["go", "build", "-o", program, source("http.go")], { env: { CGO_ENABLED: "0" } });
-    const [machine] = await Promise.all([isolatedHost(t), build]);
+    const [machine] = await Promise.all([bridge(t), build]);
     machine.start([program, "serve"]);
     await machine.netns.waitForPort(8080);
     assert.equal((await machine.run([program, "ask"])).stdout, "10000 answers on 100 connections\n");
@@ -55,7 +49,7 @@ test(
 );
 
 test("a program with only inline system calls is bridged", needsNamespaces("cc"), async (t) => {
-  const [machine, program] = await Promise.all([isolatedHost(t), compile(t, "raw", WITHOUT_LIBC)]);
+  const [machine, program] = await Promise.all([bridge(t), compile(t, "raw", WITHOUT_LIBC)]);
   assert.equal((await machine.run([program])).stdout, "raw calls\n");
   machine.netns.assertNoTcp();
 });

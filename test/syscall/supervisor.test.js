@@ -3,15 +3,8 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
-import {
-  compile,
-  isolatedHost,
-  PYTHON,
-  SYSCALL,
-  supervisorsOf,
-  underYama,
-  WITHOUT_LIBC,
-} from "../launch/support.js";
+import { bridge, PYTHON } from "../hook/support.js";
+import { compile, SYSCALL, supervisorsOf, underYama, WITHOUT_LIBC } from "../launch/support.js";
 import { needs } from "../support/needs.js";
 import { needsNamespaces } from "../support/netns.js";
 import { host, QUICIFY, ROOT, run, start, tempFolder, until } from "../support/processes.js";
@@ -67,7 +60,7 @@ socket.create_connection(address)`;
 
 test("the supervisor", needsNamespaces("cc", PYTHON, "setpriv"), async (t) => {
   const [machine, restrict, storm] = await Promise.all([
-    isolatedHost(t),
+    bridge(t),
     compile(t, "restrict"),
     compile(t, "storm", ["-static", "-pthread"]),
   ]);
