@@ -1,4 +1,5 @@
 // The bridge server: the control socket of hooked programs, joined to the QUIC side.
+import { reactor } from "../src/net/reactor.js";
 import type { Given } from "./home/flags.js";
 import { defaultSocket, findHome } from "./home/paths.js";
 import { uidOf } from "./home/users.js";
@@ -22,6 +23,7 @@ function openControl(hub: Hub, path: string, quicApi: QuicApi): Control {
 
 /** With `onDemand`, it ends once no hooked program is alive and all is delivered. */
 export function runServer(given: Given, onDemand: boolean): Promise<void> {
+  reactor.lead();
   return runService(given, (hub): Front => {
     const path = hub.settings.socket ?? defaultSocket(findHome());
     const quicApi = new QuicApi(hub);

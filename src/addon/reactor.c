@@ -2,6 +2,7 @@
 // calls JavaScript once for each descriptor; this calls it once for all that are ready.
 #include <stdlib.h>
 #include <sys/epoll.h>
+#include <sys/timerfd.h>
 #include <unistd.h>
 #include <uv.h>
 
@@ -9,9 +10,18 @@
 
 enum { MAX_EVENTS = 256 };
 
+// What `data.fd` holds for the two descriptors that are ours, while the reactor leads.
+enum { NODE_LOOP = -1, ALARM = -2 };
+
 typedef struct {
   uv_poll_t poll;
+  uv_prepare_t prepare;
+  uv_idle_t idle;
+  int open_handles;
   int epoll;
+  // A timerfd, once the reactor leads, and the loop time that it is set to.
+  int alarm;
+  uint64_t alarm_time;
   napi_env env;
   napi_ref callback, array;
   napi_async_cleanup_hook_handle cleanup;
@@ -20,16 +30,7 @@ typedef struct {
 
 static _Thread_local reactor_t *reactor;
 
-static void on_ready(uv_poll_t *poll, int status, int events) {
-  (void)status, (void)events;
-  reactor_t *self = poll->data;
-  struct epoll_event found[MAX_EVENTS];
-  int count = epoll_wait(self->epoll, found, MAX_EVENTS, 0);
-  if (count <= 0) return;
-  for (int i = 0; i < count; i++) {
-    self->ready[2 * i] = found[i].data.fd;
-    self->ready[2 * i + 1] = (int32_t)found[i].events;
-  }
+static void call_back(reactor_t *self, int count) {
   napi_handle_scope scope;
   napi_value callback, argument, error;
   napi_open_handle_scope(self->env, &scope);
@@ -42,17 +43,65 @@ static void on_ready(uv_poll_t *poll, int status, int events) {
   napi_close_handle_scope(self->env, scope);
 }
 
+// Serves the descriptors that are ready. Returns false if Node's loop has work.
+static bool serve(reactor_t *self, int timeout) {
+  struct epoll_event found[MAX_EVENTS];
+  int total = epoll_wait(self->epoll, found, MAX_EVENTS, timeout), count = 0;
+  for (int i = 0; i < total; i++) {
+    if (found[i].data.fd == ALARM) self->alarm_time = UINT64_MAX;
+    if (found[i].data.fd < 0) continue;
+    self->ready[2 * count] = found[i].data.fd;
+    self->ready[2 * count++ + 1] = (int32_t)found[i].events;
+  }
+  if (count > 0) call_back(self, count);
+  return count > 0 && count == total;
+}
+
+static void on_ready(uv_poll_t *poll, int status, int events) {
+  (void)status, (void)events;
+  serve(poll->data, 0);
+}
+
+static void on_idle(uv_idle_t *idle) { (void)idle; }
+
+// A timeout on each wait would start and cancel a kernel timer each time.
+static void set_alarm(reactor_t *self, uint64_t now, int timeout) {
+  if (timeout < 0 || now + timeout >= self->alarm_time) return;
+  self->alarm_time = now + timeout;
+  struct itimerspec time = {.it_value = {timeout / 1000, timeout % 1000 * 1000000}};
+  timerfd_settime(self->alarm, 0, &time, NULL);
+}
+
+// Runs where libuv is about to wait, and waits in its place until it has something to do.
+static void on_prepare(uv_prepare_t *prepare) {
+  reactor_t *self = prepare->data;
+  uv_idle_stop(&self->idle);
+  for (int timeout = -1; timeout != 0;) {
+    uv_update_time(prepare->loop);
+    timeout = uv_backend_timeout(prepare->loop);
+    if (timeout != 0) set_alarm(self, uv_now(prepare->loop), timeout);
+    if (!serve(self, timeout == 0 ? 0 : -1)) break;
+  }
+  // An idle handle keeps libuv from blocking.
+  uv_idle_start(&self->idle, on_idle);
+}
+
 static void on_closed(uv_handle_t *handle) {
   reactor_t *self = handle->data;
+  if (--self->open_handles > 0) return;
   close(self->epoll);
+  if (self->alarm >= 0) close(self->alarm);
   napi_remove_async_cleanup_hook(self->cleanup);
   free(self);
 }
 
-static void on_exit_of_thread(napi_async_cleanup_hook_handle handle, void *self) {
+static void on_exit_of_thread(napi_async_cleanup_hook_handle handle, void *data) {
   (void)handle;
+  reactor_t *self = data;
   reactor = NULL;
-  uv_close(self, on_closed);
+  uv_close((uv_handle_t *)&self->poll, on_closed);
+  uv_close((uv_handle_t *)&self->prepare, on_closed);
+  uv_close((uv_handle_t *)&self->idle, on_closed);
 }
 
 // reactorStart(ready, callback): callback(count) finds that many (descriptor, events) pairs in `ready`.
@@ -69,13 +118,22 @@ EXPORT(reactorStart) {
   if (epoll < 0) return system_result(call, -1);
   reactor = calloc(1, sizeof *reactor);
   if (!reactor) return close(epoll), number_result(call, -ENOMEM);
-  *reactor = (reactor_t){.epoll = epoll, .env = call->env, .ready = ready};
+  *reactor = (reactor_t){.open_handles = 3,
+                         .epoll = epoll,
+                         .alarm = -1,
+                         .alarm_time = UINT64_MAX,
+                         .env = call->env,
+                         .ready = ready};
   napi_create_reference(call->env, call->argv[0], 1, &reactor->array);
   napi_create_reference(call->env, call->argv[1], 1, &reactor->callback);
   uv_loop_t *loop;
   napi_get_uv_event_loop(call->env, &loop);
   uv_poll_init(loop, &reactor->poll, epoll);
-  reactor->poll.data = reactor;
+  uv_prepare_init(loop, &reactor->prepare);
+  uv_idle_init(loop, &reactor->idle);
+  reactor->poll.data = reactor->prepare.data = reactor->idle.data = reactor;
+  uv_unref((uv_handle_t *)&reactor->prepare);
+  uv_unref((uv_handle_t *)&reactor->idle);
   uv_poll_start(&reactor->poll, UV_READABLE, on_ready);
   uv_unref((uv_handle_t *)&reactor->poll);
   napi_add_async_cleanup_hook(call->env, on_exit_of_thread, reactor, &reactor->cleanup);
@@ -95,5 +153,27 @@ EXPORT(reactorHold) {
   int hold = int_argument(call, 0);
   if (!require(call, reactor, "the reactor is not running")) return NULL;
   (hold ? uv_ref : uv_unref)((uv_handle_t *)&reactor->poll);
+  (hold ? uv_ref : uv_unref)((uv_handle_t *)&reactor->prepare);
   return NULL;
+}
+
+// reactorLead(): turns the nesting round, so that this set watches libuv's. An event then costs one system
+// call in place of three.
+EXPORT(reactorLead) {
+  if (!require(call, reactor && reactor->alarm < 0, "the reactor is not running, or leads already"))
+    return NULL;
+  int alarm = timerfd_create(CLOCK_MONOTONIC, TFD_CLOEXEC | TFD_NONBLOCK);
+  if (alarm < 0) return system_result(call, -1);
+  uv_poll_stop(&reactor->poll);
+  struct epoll_event rings = {EPOLLIN | EPOLLET, {.fd = ALARM}}, has_work = {EPOLLIN, {.fd = NODE_LOOP}};
+  if (epoll_ctl(reactor->epoll, EPOLL_CTL_ADD, alarm, &rings) ||
+      epoll_ctl(reactor->epoll, EPOLL_CTL_ADD, uv_backend_fd(reactor->poll.loop), &has_work)) {
+    napi_value failure = system_result(call, -1);
+    close(alarm);
+    uv_poll_start(&reactor->poll, UV_READABLE, on_ready);
+    return failure;
+  }
+  reactor->alarm = alarm;
+  uv_prepare_start(&reactor->prepare, on_prepare);
+  return number_result(call, 0);
 }

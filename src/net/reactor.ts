@@ -27,6 +27,7 @@ const addon = loadAddon<{
   reactorStart(ready: Int32Array, callback: (count: number) => void): number;
   reactorControl(operation: Control, fd: number, events: number): number;
   reactorHold(hold: number): void;
+  reactorLead(): number;
 }>();
 
 class Reactor {
@@ -47,10 +48,7 @@ class Reactor {
    * whenever the peer reads, so ask for it only after EAGAIN. A watched descriptor keeps the process alive.
    */
   watch(fd: number, watcher: Watcher, events: number = Ready.All): void {
-    if (!this.started) {
-      checked(addon.reactorStart(this.ready, this.dispatch), "create an epoll set");
-      this.started = true;
-    }
+    this.start();
     checked(addon.reactorControl(Control.Add, fd, events), "watch a descriptor");
     while (this.watchers.length <= fd) {
       this.watchers.push(undefined);
@@ -89,6 +87,21 @@ class Reactor {
     if (this.inTurn) return;
     this.inTurn = true;
     process.nextTick(this.finishTurn);
+  }
+
+  /**
+   * Makes the process wait here rather than in libuv, which is quicker for our descriptors and a little slower
+   * for Node's. It suits a process of our own: Node's measure of its idle time goes wrong. Call it once.
+   */
+  lead(): void {
+    this.start();
+    checked(addon.reactorLead(), "nest epoll sets");
+  }
+
+  private start(): void {
+    if (this.started) return;
+    checked(addon.reactorStart(this.ready, this.dispatch), "create an epoll set");
+    this.started = true;
   }
 
   private readonly dispatch = (count: number): void => {
