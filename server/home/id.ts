@@ -1,5 +1,5 @@
 // A public key as one word: a prefix with the format's version, the key's SHA-256 and three check digits.
-import { createHash, type KeyObject, X509Certificate } from "node:crypto";
+import { createHash, type KeyObject } from "node:crypto";
 import { quoted, USAGE, UserError } from "./errors.js";
 
 const PREFIX = "quic1";
@@ -11,11 +11,6 @@ export function idOfKey(publicKey: KeyObject): string {
   const hash = createHash("sha256").update(publicKey.export({ type: "spki", format: "der" }));
   const multiple = BigInt(`0x${hash.digest("hex")}`) * CHECK;
   return PREFIX + multiple.toString(36).padStart(DIGITS, "0");
-}
-
-/** Throws if `der` is no certificate. */
-export function idOfCertificate(der: Uint8Array): string {
-  return idOfKey(new X509Certificate(der).publicKey);
 }
 
 export function parseId(text: string): string {

@@ -49,10 +49,14 @@ function readIdentity(file: string, keyFile: string | undefined): Identity {
   return { id: idOfKey(leaf.publicKey), file, chain, privateKey };
 }
 
+export function agentSocket(): string {
+  if (process.env.SSH_AUTH_SOCK) return process.env.SSH_AUTH_SOCK;
+  throw new UserError("--signer ssh-agent needs SSH_AUTH_SOCK, which `ssh-agent` prints");
+}
+
 /** The agent's one usable key. With several, their order could change who this host is. */
 async function agentIdentity(): Promise<Identity> {
-  const file = process.env.SSH_AUTH_SOCK;
-  if (!file) throw new UserError("--signer ssh-agent needs SSH_AUTH_SOCK, which `ssh-agent` prints");
+  const file = agentSocket();
   const { agentKeys } = await import("../../src/tls/ssh-agent.js");
   const [only, ...more] = await agentKeys(file).catch((error) => {
     throw new UserError(`--signer ssh-agent: ${messageOf(error)}`);

@@ -87,7 +87,7 @@ function readSession(reader: Reader): Session | undefined {
  * A hash of our own part in a session: the server name, our certificate, whether we check certificates, and
  * the external key. A change in any of them ends the session.
  */
-export function bindingOf(context: Context, standing: Standing, pskIdentity?: Uint8Array): Uint8Array {
+function bindingOf(context: Context, standing: Standing, pskIdentity?: Uint8Array): Uint8Array {
   const psk = pskIdentity && standing.psks.find(({ identity }) => same(identity, pskIdentity));
   const parts = [
     fromText(context.summary.serverName ?? ""),
