@@ -93,7 +93,7 @@ export async function forwardFromQuic(
   try {
     listening = hub.listen({ address, alpn }, onIncoming);
   } catch (error) {
-    throw new UserError(`UDP ${formatAddress(address)}: ${messageOf(error)}`);
+    throw new UserError(messageOf(error));
   }
   forwarder.close = () => listening.close();
   hub.log.info("forwarding", { quic: formatAddress(address), tcp: formatAddress(target) });

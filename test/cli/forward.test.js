@@ -6,7 +6,7 @@ import { namespace, needsNamespaces } from "../support/netns.js";
 import { host, QUICIFY, servingHost } from "../support/processes.js";
 import { startSshd } from "../support/sshd.js";
 
-const TOOLS = needsNamespaces("python3", "nc");
+const TOOLS = needsNamespaces("/usr/bin/python3", "nc");
 
 async function forwarding(machine, ...args) {
   const forward = machine.startQuicify(["forward", ...args]);
@@ -17,7 +17,7 @@ async function forwarding(machine, ...args) {
 /** The last line of a client that runs `steps` on `s`, its TCP connection to the port. */
 async function ending(netns, port, steps) {
   const script = `import socket\ns = socket.create_connection(("127.0.0.1", ${port}))\n${steps}`;
-  const { stdout, stderr } = await netns.run(["python3", "-Sc", script], { check: false });
+  const { stdout, stderr } = await netns.run(["/usr/bin/python3", "-Sc", script], { check: false });
   return (stdout + stderr).trim().split("\n").at(-1);
 }
 
@@ -47,7 +47,7 @@ test("from-quic carries hooked clients to a TCP service, and passes on its refus
   await echoServer(netns, 7);
   await (await transfer(machine, "::1", 8007)).finish();
   const taken = await machine.quicify(["forward", "from-quic", 8007, 7], { check: false });
-  assert.match(taken.stderr, /^quicify: UDP \[::\]:8007: .*EADDRINUSE/);
+  assert.match(taken.stderr, /^quicify: cannot bind UDP \[::\]:8007: .*EADDRINUSE/);
 });
 
 test("half-closes and resets cross two forwards as they cross TCP", TOOLS, async (t) => {
@@ -61,7 +61,7 @@ while True:
         if c.recv(1) == b"r": c.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         else: c.sendall(b"%d" % len(c.makefile("rb").read()))`;
   await Promise.all([
-    netns.start(["python3", "-Sc", service]).waitFor(/listening/),
+    netns.start(["/usr/bin/python3", "-Sc", service]).waitFor(/listening/),
     forwarding(machine, "from-quic", 8000, 7),
     forwarding(machine, "to-quic", 8007, "127.0.0.1:8000"),
   ]);

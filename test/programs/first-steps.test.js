@@ -5,7 +5,7 @@ import { ECHO, echoServer, statusOf } from "../support/echo.js";
 import { linkedNamespaces, namespace, needsNamespaces } from "../support/netns.js";
 import { servingHost } from "../support/processes.js";
 
-const TOOLS = needsNamespaces("nc", "telnet", "curl", "iperf3", "python3");
+const TOOLS = needsNamespaces("nc", "telnet", "curl", "iperf3", "/usr/bin/python3");
 
 async function converse(t, client, server, address) {
   await t.test("nc -l with telnet", async () => {

@@ -10,7 +10,7 @@ import { QUIC_GO, quicGoPeer, quicGoServer } from "../support/quic-go.js";
 
 test(
   "hooked programs talk to quic-go, in both roles",
-  needsNamespaces("nc", "python3", ...QUIC_GO),
+  needsNamespaces("nc", "/usr/bin/python3", ...QUIC_GO),
   async (t) => {
     const root = authority();
     const netns = await namespace(t);

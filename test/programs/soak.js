@@ -12,6 +12,9 @@ const MINUTES = Number(process.argv[2] ?? 10);
 const SAMPLES = 40;
 const MiB = 1 << 20;
 
+// V8 doubles its young generation in steps as it sees fit. They are bounded, but would pass for a leak or hide one.
+process.env.NODE_OPTIONS = `${process.env.NODE_OPTIONS ?? ""} --max-semi-space-size=2`;
+
 /** Short exchanges, resets, refusals and idle sockets, until standard input ends. */
 const CHURN = `import os, random, select, socket, struct, sys
 idle, count = [socket.create_connection(("10.0.0.2", 7)) for _ in range(100)], 0
@@ -38,12 +41,12 @@ function sample({ server: { pid } }) {
 
 const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
-test(`${MINUTES} minutes of mixed traffic`, needsNamespaces("python3"), async (t) => {
+test(`${MINUTES} minutes of mixed traffic`, needsNamespaces("/usr/bin/python3"), async (t) => {
   assert.ok(MINUTES > 0, "the argument is a number of minutes");
   const { near, far } = await pairedHosts(t, { farFlags: ["--max-connection-age", "20s"] });
   const stranger = await servingHost(t, { netns: near.netns });
   await Promise.all([echoServer(far, 7), stranger.trust(far, "10.0.0.2")]);
-  const churn = near.start(["python3", "-Sc", CHURN]);
+  const churn = near.start(["/usr/bin/python3", "-Sc", CHURN]);
   const lasting = await transfer(near, "10.0.0.2", 7);
 
   const rows = [];

@@ -9,7 +9,7 @@ import { echoServer, pairedHosts, statusOf, transfer } from "../support/echo.js"
 import { needsNamespaces } from "../support/netns.js";
 import { tempFolder, until } from "../support/processes.js";
 
-const TOOLS = needsNamespaces("nft", "nc", "curl", "python3");
+const TOOLS = needsNamespaces("nft", "nc", "curl", "/usr/bin/python3");
 const MiB = 1 << 20;
 
 /** Drops this share of the packets that arrive. */
@@ -26,7 +26,7 @@ s = socket.create_connection(("10.0.0.2", 7))
 s.sendall(b"echoed")
 print(s.recv(9).decode(), flush=True)
 s.recv(9)`;
-  const client = near.start(["python3", "-Sc", script]);
+  const client = near.start(["/usr/bin/python3", "-Sc", script]);
   await client.waitFor(/echoed/);
   return client;
 }

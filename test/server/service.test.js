@@ -7,7 +7,7 @@ import { ECHO, echoServer, pairedHosts, statusOf, transfer } from "../support/ec
 import { namespace, needsNamespaces } from "../support/netns.js";
 import { host, run, servingHost, tempFolder, until } from "../support/processes.js";
 
-const TOOLS = needsNamespaces("python3");
+const TOOLS = needsNamespaces("/usr/bin/python3");
 
 test("a reload and a drain lose no byte of running transfers", TOOLS, async (t) => {
   const root = authority();
@@ -57,43 +57,47 @@ test("at the drain's deadline, open sockets get an error and not an end of file"
   assert.ok(!fs.existsSync(far.socket));
 });
 
-test("status and metrics show what is carried", needsNamespaces("python3", "promtool", "curl"), async (t) => {
-  const netns = await namespace(t);
-  const machine = await servingHost(t, { netns, flags: ["--metrics", "9464"] });
-  await echoServer(machine, 7);
-  const running = await transfer(machine, "127.0.0.1", 7);
-  await machine.run([...ECHO, "stream", "127.0.0.1", 9], { check: false });
+test(
+  "status and metrics show what is carried",
+  needsNamespaces("/usr/bin/python3", "promtool", "curl"),
+  async (t) => {
+    const netns = await namespace(t);
+    const machine = await servingHost(t, { netns, flags: ["--metrics", "9464"] });
+    await echoServer(machine, 7);
+    const running = await transfer(machine, "127.0.0.1", 7);
+    await machine.run([...ECHO, "stream", "127.0.0.1", 9], { check: false });
 
-  const { listeners, connections, failures } = await statusOf(machine);
-  assert.deepEqual(
-    listeners.map(({ address, program }) => [address, program]),
-    [["0.0.0.0:7", "python3"]],
-  );
-  const outward = connections.find(({ direction }) => direction === "out");
-  assert.deepEqual(
-    outward.sockets.map(({ pid, remote }) => [pid, remote]),
-    [[running.pid, "127.0.0.1:7"]],
-  );
-  assert.ok(outward.rttMs > 0 && outward.window > 0 && outward.sockets[0].bytesReceived > 0);
-  assert.deepEqual(
-    failures.map(({ kind, remote }) => [kind, remote]),
-    [["port-closed", "127.0.0.1:9"]],
-  );
-  const watch = machine.startQuicify(["status", "-u", machine.socket, "--watch"]);
-  await watch.waitFor(
-    /(Listeners.*this host +to 127\.0\.0\.1:7 +ready.*python3 \(\d+\).*nothing has UDP port.*){2}/s,
-  );
+    const { listeners, connections, failures } = await statusOf(machine);
+    assert.deepEqual(
+      listeners.map(({ address, program }) => [address, program]),
+      [["0.0.0.0:7", "python3"]],
+    );
+    const outward = connections.find(({ direction }) => direction === "out");
+    assert.deepEqual(
+      outward.sockets.map(({ pid, remote }) => [pid, remote]),
+      [[running.pid, "127.0.0.1:7"]],
+    );
+    assert.ok(outward.rttMs > 0 && outward.window > 0 && outward.sockets[0].bytesReceived > 0);
+    assert.deepEqual(
+      failures.map(({ kind, remote }) => [kind, remote]),
+      [["port-closed", "127.0.0.1:9"]],
+    );
+    const watch = machine.startQuicify(["status", "-u", machine.socket, "--watch"]);
+    await watch.waitFor(
+      /(Listeners.*this host +to 127\.0\.0\.1:7 +ready.*python3 \(\d+\).*nothing has UDP port.*){2}/s,
+    );
 
-  const scrape = (address) =>
-    netns.run(["curl", "-sf", "--noproxy", "*", `${address}:9464/metrics`], { check: false });
-  const { stdout: input } = await scrape("127.0.0.1");
-  await run(t, ["promtool", "check", "metrics"], { input });
-  assert.match(input, /^quicify_sockets 2$/m);
-  assert.match(input, /^quicify_failures_total{direction="out",kind="port-closed"} 1$/m);
-  assert.match(input, /^quicify_sent_bytes_total [1-9]/m);
-  assert.notEqual((await scrape("127.0.0.2")).status, 0);
-  await running.finish();
-});
+    const scrape = (address) =>
+      netns.run(["curl", "-sf", "--noproxy", "*", `${address}:9464/metrics`], { check: false });
+    const { stdout: input } = await scrape("127.0.0.1");
+    await run(t, ["promtool", "check", "metrics"], { input });
+    assert.match(input, /^quicify_sockets 2$/m);
+    assert.match(input, /^quicify_failures_total{direction="out",kind="port-closed"} 1$/m);
+    assert.match(input, /^quicify_sent_bytes_total [1-9]/m);
+    assert.notEqual((await scrape("127.0.0.2")).status, 0);
+    await running.finish();
+  },
+);
 
 test("a server that cannot start says why, and so does status without one", async (t) => {
   const machine = host(t);

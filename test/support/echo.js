@@ -1,10 +1,13 @@
 // Hooked echo servers and clients, for tests that act while bytes are flowing.
 import assert from "node:assert/strict";
 import path from "node:path";
+import { loadIdentity } from "#server/home/identity";
+import { findHome } from "#server/home/paths";
+import { addTrust } from "#server/home/trust-file";
 import { linkedNamespaces } from "./netns.js";
 import { host, ROOT } from "./processes.js";
 
-export const ECHO = ["python3", "-S", path.join(ROOT, "test/support/echo.py")];
+export const ECHO = ["/usr/bin/python3", "-S", path.join(ROOT, "test/support/echo.py")];
 
 export async function echoServer(machine, port) {
   const server = machine.start([...ECHO, "serve", port]);
@@ -24,12 +27,18 @@ export async function transfer(machine, address, port) {
   });
 }
 
+/** As `trust add`, without the cost of starting the CLI. */
+async function admit(machine, peer, name, addresses) {
+  const [ours, theirs] = [machine, peer].map(({ home }) => findHome({ QUICIFY_HOME: home }));
+  await addTrust(ours.trust, { id: (await loadIdentity(theirs)).id, name, addresses });
+}
+
 /** Two serving hosts that trust each other: `near` at 10.0.0.1, and `far` at 10.0.0.2. */
 export async function pairedHosts(t, { nearFlags, farFlags } = {}) {
   const [nearNet, farNet] = await linkedNamespaces(t);
   const [near, far] = [host(t, { netns: nearNet }), host(t, { netns: farNet })];
   await Promise.all([near.startServer(nearFlags), far.startServer(farFlags)]);
-  await Promise.all([near.trust(far, "10.0.0.2", "--name", "far"), far.trust(near, "--name", "near")]);
+  await Promise.all([admit(near, far, "far", ["10.0.0.2"]), admit(far, near, "near", [])]);
   return { near, far };
 }
 
