@@ -8,7 +8,7 @@ import type { StreamChannel } from "./peers/channel.js";
 import type { FailureRecord } from "./peers/failures.js";
 import type { Hub } from "./peers/hub.js";
 
-export const STATUS_VERSION = 1;
+const STATUS_VERSION = 1;
 
 export interface Program {
   readonly pid: number | null;

@@ -60,7 +60,10 @@ const stdio = defineCommand({
     try {
       await forwardStdio(hub, target, { alpn: flags.alpn, serverName: flags.serverName });
     } catch (error) {
-      console.error(`quicify: ${(error as Error).message}`);
+      // SSH leaves without waiting for its peer's end, and a message would land on the next prompt.
+      const output = process.getBuiltinModule("node:fs").fstatSync(1);
+      const callerMayBeGone = process.stdin.readableEnded && (output.isFIFO() || output.isSocket());
+      if (!callerMayBeGone) console.error(`quicify: ${(error as Error).message}`);
       await exitWith(hub, 1);
     }
     await exitWith(hub, 0);

@@ -24,7 +24,7 @@ import type {
 } from "../../src/tls/options.js";
 import { UserError } from "../home/errors.js";
 import { idOfKey } from "../home/id.js";
-import { type Identity, loadIdentity, loadSecret } from "../home/identity.js";
+import { agentSocket, type Identity, loadIdentity, loadSecret } from "../home/identity.js";
 import { includesPort } from "../home/kinds.js";
 import type { Home } from "../home/paths.js";
 import { readCertificates } from "../home/pem.js";
@@ -58,8 +58,7 @@ const idOfSharedKey = (identity: Uint8Array): string => `psk:${Buffer.from(ident
 async function credentialsOf({ chain, privateKey }: Identity): Promise<Credentials> {
   const der = chain.map((certificate) => certificate.raw);
   if (privateKey) return { chain: der, signer: keySigner(privateKey) };
-  const agent = process.env.SSH_AUTH_SOCK;
-  if (!agent) throw new UserError("--signer ssh-agent needs SSH_AUTH_SOCK, which `ssh-agent` prints");
+  const agent = agentSocket();
   try {
     return await agentCredentials(der, agent);
   } catch (error) {
