@@ -34,6 +34,8 @@ typedef enum {
   REQUEST_COMMAND = 9,
   // A call on a socket of the Linux QUIC API, which has the connection to itself from then on.
   REQUEST_QUIC_API = 10,
+  // query_t. The program has shut writing down, so its FIN is due even if a reset follows.
+  REQUEST_SHUTDOWN = 11,
 } request_type_t;
 
 typedef struct {

@@ -5,6 +5,7 @@
 #include <netinet/tcp.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/un.h>
 
 typedef union {
@@ -155,7 +156,6 @@ int hook_getpeername(hook_front_t *front, int fd, struct sockaddr *address, sock
 }
 
 int hook_shutdown(hook_front_t *front, int fd, int how) {
-  (void)front;
   tag_t tag;
   if (!socket_is_bridged(fd, &tag) || how < SHUT_RD || how > SHUT_RDWR) return HOOK_PASS;
   if (tag.role == ROLE_LISTENER) return how == SHUT_WR ? 0 : listener_stop(fd);
@@ -168,6 +168,10 @@ int hook_shutdown(hook_front_t *front, int fd, int how) {
       return -ENOTCONN;
   }
   if (how != SHUT_WR) pair_set_word(fd, pair_word(fd) | WORD_SHUT_READ);
+  // A close that resets may come before the server has looked, and would hide that there was a shutdown.
+  int unread = 0;
+  if (how != SHUT_RD && (options_abortive(fd) || (sys(ioctl, fd, FIONREAD, &unread) == 0 && unread > 0)))
+    control_ask(front->config, REQUEST_SHUTDOWN, (query_t){.id = tag.id}, -1, NULL);
   return sys(shutdown, fd, how);
 }
 

@@ -151,8 +151,8 @@ export class Listener implements Parent, Watcher {
     this.flush();
     // As in the kernel, the queue holds one more than the backlog.
     let room = this.waiting.length > 0 || this.tcpReady ? this.backlog + 1 - this.queued() : 0;
-    // The room that a waiting peer finds may be that of a closed listener, whose queue the kernel has emptied.
-    if (this.retry && native.localHungUp(this.fd)) {
+    // The room may be that of a closed listener, whose queue the kernel has emptied.
+    if (room > 0 && native.localHungUp(this.fd)) {
       this.close();
       return;
     }

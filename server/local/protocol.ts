@@ -3,10 +3,10 @@ import { SocketAddress } from "node:net";
 import type { Address } from "../../src/quic/address.js";
 
 const MAGIC = 0x79666371;
-export const VERSION = 1;
+const VERSION = 1;
 export const REQUEST_HEADER_LENGTH = 48;
-export const REPLY_HEADER_LENGTH = 12;
-export const MAX_REQUEST_BODY = 128 * 1024;
+const REPLY_HEADER_LENGTH = 12;
+const MAX_REQUEST_BODY = 128 * 1024;
 export const PASS_LENGTH = 32;
 export const ENDPOINT_LENGTH = 24;
 const SETUP_LENGTH = 608;
@@ -24,6 +24,7 @@ export const enum RequestType {
   Release,
   Command,
   QuicApi,
+  Shutdown,
 }
 
 export const enum SetupFlag {

@@ -43,6 +43,8 @@ export class Pump implements Watcher, LinkHandler {
   private mayHaveBytes = false;
   private awaitsUrgentNotice = false;
   private programEnded = false;
+  /** The program ended its output before anything that calls for a reset, so the peer is owed a FIN. */
+  endIsClean = false;
   /** Nothing more will be written to the stream. */
   private outputDone = false;
 
@@ -57,10 +59,10 @@ export class Pump implements Watcher, LinkHandler {
   /** Bytes came that the program will never read. */
   private inputRefused = false;
   /**
-   * TCP would reset the connection now. What the program wrote before goes first, as it would have in TCP:
-   * with its FIN if the close itself was clean, and within a second or two if the program asked for the reset.
+   * TCP would reset the connection now. What the program wrote before goes first, as it would have in TCP,
+   * though only for a moment if the program asked for the reset.
    */
-  private reset: "no" | "after-end" | "after-bytes" | "soon" = "no";
+  private reset: "no" | "after-bytes" | "soon" = "no";
   private linkOpen = true;
   private finished = false;
   private idleSeconds = 0;
@@ -105,6 +107,7 @@ export class Pump implements Watcher, LinkHandler {
     if (events & Ready.Priority) this.takeFlags |= Take.Long;
     if (events & Ready.ReadHangUp) this.programEnded = true;
     if (events & Ready.HangUp) this.onHangUp((events & Ready.Error) !== 0);
+    if (this.programEnded && this.reset === "no") this.endIsClean = true;
     if (events & (Ready.Out | Ready.HangUp)) this.onRoom();
     this.send();
     this.settle();
@@ -201,7 +204,7 @@ export class Pump implements Watcher, LinkHandler {
     }
     if (!this.programEnded || this.outputDone) return;
     this.outputDone = true;
-    if (this.reset === "no" || this.reset === "after-end") stream.end();
+    if (this.endIsClean) stream.end();
   }
 
   private announceUrgent(): void {
@@ -271,7 +274,7 @@ export class Pump implements Watcher, LinkHandler {
   /** Takes whichever step of the ending has become due. */
   private settle(): void {
     if (this.hungUp && this.inputRefused && this.reset === "no") {
-      this.reset = "after-end";
+      this.reset = "after-bytes";
       this.link.hurry();
     }
     if (this.fd >= 0 && this.outputDone && this.endDelivered) {

@@ -24,7 +24,7 @@ import {
 import { Registry } from "./registry.js";
 import { reply } from "./reply.js";
 import type { Request } from "./requests.js";
-import { ClientSocket, type Fallback } from "./socket.js";
+import { BridgedSocket, ClientSocket, type Fallback } from "./socket.js";
 
 const TCP_PROTOCOLS = [6, 262];
 const UDP_PROTOCOLS = [17];
@@ -179,7 +179,7 @@ export class SocketService {
 
   private answer(request: Request, caller: Caller): void {
     const { type, fd, fds } = request;
-    if (type < RequestType.Await || type > RequestType.Release) throw malformed(`type ${type} is unknown`);
+    if (type < RequestType.Await || type > RequestType.Shutdown) throw malformed(`type ${type} is unknown`);
     const { id, value } = readQuery(request.body);
     if (fds.length !== (type === RequestType.Options ? 1 : 0))
       throw malformed("it has the wrong number of descriptors");
@@ -209,6 +209,7 @@ export class SocketService {
       reply(fd, 0, writePathInfo(entry.info()));
     } else {
       if (type === RequestType.Abortive) entry.abortive = value !== 0;
+      if (type === RequestType.Shutdown && entry instanceof BridgedSocket) entry.noteShutdown();
       if (type === RequestType.Backlog && entry instanceof Listener) entry.setBacklog(value);
       reply(fd, 0);
     }

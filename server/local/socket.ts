@@ -48,6 +48,10 @@ export abstract class BridgedSocket implements Entry, PumpOwner, Watcher {
     return this.pump?.info() ?? { state: TcpState.SynSent };
   }
 
+  noteShutdown(): void {
+    if (this.pump) this.pump.endIsClean = true;
+  }
+
   onReady(events: number): void {
     this.pump?.onReady(events);
   }

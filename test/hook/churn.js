@@ -6,6 +6,8 @@ import { until } from "../support/processes.js";
 import { bridge, needsPython, python } from "./support.js";
 
 const CONNECTIONS = Number(process.env.CONNECTIONS ?? 100_000);
+/** Mebibytes by which the garbage collector alone moves the resident size. */
+const HEAP_SWING = 32;
 
 // Each way to end comes up in turn, as do refusals and options that the server holds.
 const churn = (count) =>
@@ -44,7 +46,7 @@ test(`${CONNECTIONS} short connections leave no descriptor or memory behind`, ne
     120_000,
   );
   await until(
-    () => memory() <= warm.mebibytes + 16,
+    () => memory() <= warm.mebibytes + HEAP_SWING,
     () => `${memory()} MiB to fall to ${warm.mebibytes}`,
     120_000,
   );

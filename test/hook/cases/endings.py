@@ -54,6 +54,20 @@ def a_shutdown_is_never_a_reset():
 
 
 @case
+def a_shutdown_ends_cleanly_although_a_reset_follows_at_once():
+    seen = set()
+    for lingers in [True, False] * 10:
+        client, accepted = connection()
+        if lingers:
+            client.send(b"unread"), ready(accepted, POLLIN)
+        else:
+            accepted.setsockopt(*NO_LINGER)
+        accepted.send(b"answer"), accepted.shutdown(SHUT_WR), accepted.close()
+        seen.add(outcome(read_all, client))
+    return list(seen)
+
+
+@case
 def an_abortive_socket_that_has_ended_both_ways_still_delivers():
     client, accepted = connection()
     client.setsockopt(*NO_LINGER)

@@ -84,8 +84,9 @@ class World:
         return end.sock.recv(20, socket.MSG_PEEK).hex()
 
     def shutdown(self, end):
-        # Whether a repeated shutdown fails depends on when the first is acknowledged.
-        if not end.shut:
+        # Whether a repeated shutdown fails depends on when the first is acknowledged. And as with a
+        # send, the replay could not see one arrive before the accept.
+        if not end.shut and end not in self.unaccepted:
             end.sock.shutdown(SHUT_WR)
             end.shut = True
             self.tell_peer_ended(end)

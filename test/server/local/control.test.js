@@ -163,7 +163,7 @@ test("the server is in use while a hooked program or its child lives, whatever t
 
 const shared = serve({ after });
 const valid = fc
-  .tuple(fc.integer({ min: 1, max: 10 }), fc.oneof(bytes(16, 16), bytes(608, 608), bytes(40)))
+  .tuple(fc.integer({ min: 1, max: 11 }), fc.oneof(bytes(16, 16), bytes(608, 608), bytes(40)))
   .map(([type, body]) => writeRequest(type, body));
 
 property(
