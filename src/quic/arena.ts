@@ -5,7 +5,7 @@ export const PAGE_BITS = 13;
 export const PAGE = 1 << PAGE_BITS;
 
 /** The start of the arena is set aside for datagrams on their way to and from the kernel. */
-export const DATAGRAM_ROOM = 1 << 20;
+const DATAGRAM_ROOM = 1 << 20;
 
 function allocate(size: number): Uint8Array {
   try {

@@ -9,7 +9,7 @@ import type { Core } from "./core.js";
 import { builder, sealKeys } from "./packet-builder.js";
 import type { Path } from "./path.js";
 
-export const MAX_REASON = 512;
+const MAX_REASON = 512;
 
 /** Before 1-RTT, an application's code and reason must not show (section 10.2.3). */
 export function writeClose(writer: Writer, error: QuicError, level: Level): void {

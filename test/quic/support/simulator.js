@@ -12,7 +12,7 @@ import { Random } from "./random.js";
 import { Trace } from "./trace.js";
 
 export const SERVER = { host: "192.0.2.1", port: 443 };
-export const ALPN = ["sim"];
+const ALPN = ["sim"];
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
 
