@@ -37,7 +37,7 @@ const congestion: Kind<ByRole<CongestionName>> = {
 const milliseconds = decimal(0, 10_000, "MS");
 
 /** Either MS, or SECOND-MS;SECOND-MS;... */
-export const delaySteps: Kind<DelayStep[]> = {
+const delaySteps: Kind<DelayStep[]> = {
   placeholder: "DELAY",
   parse(given) {
     if (!/[-;]/.test(given)) return fixedDelay(milliseconds.parse(given));
@@ -56,7 +56,7 @@ export const delaySteps: Kind<DelayStep[]> = {
   },
 };
 
-export const presetName = choice(...(Object.keys(PRESETS) as (keyof typeof PRESETS)[]));
+const presetName = choice(...(Object.keys(PRESETS) as (keyof typeof PRESETS)[]));
 const buffer = bufferSize(1, SETTING_RANGES.maxStreamWindow[1]);
 const percent: Kind<number> = {
   placeholder: "",

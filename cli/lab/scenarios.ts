@@ -15,7 +15,7 @@ import { type Given, readValues, type Values } from "../../server/home/flags.js"
 import { printable } from "../../src/text.js";
 import { SCENARIO_FLAGS } from "./scenario-flags.js";
 
-export const MAX_SCENARIOS = 1000;
+const MAX_SCENARIOS = 1000;
 const PROXY_BUFFER = 2 ** 20;
 
 type Flags = Values<typeof SCENARIO_FLAGS>;
