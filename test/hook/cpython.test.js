@@ -7,10 +7,14 @@ import { bridge, needsPython, PYTHON } from "./support.js";
 
 // Runs each class that uses TCP in a process of its own, since several spend their time asleep.
 const RUNNER = `
-import json, multiprocessing, re, unittest
+import json, multiprocessing, os, re, unittest
 from test import test_socket
 
+top = os.getcwd()
+
 def run(name):
+    # The classes all give their scratch file the same name.
+    os.makedirs(folder := os.path.join(top, name)), os.chdir(folder)
     result = unittest.TestResult()
     suite = unittest.defaultTestLoader.loadTestsFromTestCase(getattr(test_socket, name))
     names = {test.id(): "ok" for test in suite}
