@@ -1,5 +1,4 @@
 // The bridge server: the control socket of hooked programs, joined to the QUIC side.
-import { reactor } from "../src/net/reactor.js";
 import type { Given } from "./home/flags.js";
 import { defaultSocket, findHome } from "./home/paths.js";
 import { uidOf } from "./home/users.js";
@@ -9,6 +8,7 @@ import type { Hub } from "./peers/hub.js";
 import { QuicApi } from "./quic-api/index.js";
 import { exitWith, type Front, runService } from "./service.js";
 import { statusOf } from "./status.js";
+import { tuneProcess } from "./tuning.js";
 
 function openControl(hub: Hub, path: string, quicApi: QuicApi): Control {
   const allowUsers = hub.settings.allowUser.map(uidOf);
@@ -23,7 +23,7 @@ function openControl(hub: Hub, path: string, quicApi: QuicApi): Control {
 
 /** With `onDemand`, it ends once no hooked program is alive and all is delivered. */
 export function runServer(given: Given, onDemand: boolean): Promise<void> {
-  reactor.lead();
+  tuneProcess();
   return runService(given, (hub): Front => {
     const path = hub.settings.socket ?? defaultSocket(findHome());
     const quicApi = new QuicApi(hub);

@@ -65,6 +65,9 @@ const MAX_HANDSHAKES = 1024;
 const MAX_CONNECTIONS = 100_000;
 /** The share of the handshakes that is open to addresses which have not proven themselves. */
 const UNPROVEN_SHARE = 1 / 8;
+/** The share that one host may hold, so that it cannot shut the others out; but never fewer than this many. */
+const HOST_SHARE = 1 / 4;
+const LEAST_OF_HOST = 64;
 
 export class Endpoint {
   /** False refuses new connections. */
@@ -224,7 +227,7 @@ export class Endpoint {
         header,
         end - start,
         arrival.route,
-        this.admission(server),
+        this.admission(server, arrival.route.remote.host),
         now,
       );
       member = origin && this.accept(origin, server, now);
@@ -241,15 +244,21 @@ export class Endpoint {
     return false;
   }
 
-  private admission({
-    maxHandshakes = MAX_HANDSHAKES,
-    maxConnections = MAX_CONNECTIONS,
-  }: ServerOptions): Admission {
+  private admission(server: ServerOptions, host: string): Admission {
+    const { maxHandshakes = MAX_HANDSHAKES, maxConnections = MAX_CONNECTIONS } = server;
     const pending = this.handshaking.size;
     if (!this.accepting || this.members.size >= maxConnections) return "closed";
     if (pending >= maxHandshakes) return "busy";
+    const hostLimit = Math.max(maxHandshakes * HOST_SHARE, LEAST_OF_HOST);
+    if (pending >= hostLimit && this.handshakesFrom(host) >= hostLimit) return "busy";
     const pressed = this.retry === "auto" && pending >= maxHandshakes * UNPROVEN_SHARE;
     return pressed || this.retry === "always" ? "proven" : "open";
+  }
+
+  private handshakesFrom(host: string): number {
+    let count = 0;
+    for (const { machine } of this.handshaking) if (machine.connection.route.remote.host === host) count++;
+    return count;
   }
 
   private accept(origin: Origin, server: ServerOptions, now: number): Member {

@@ -67,7 +67,6 @@ export class Machine {
         this.receiveCoalesced(arrival, start, end, size >= BASE_DATAGRAM);
       else this.receiveShort(arrival, start, end, size);
       this.receiveHeld();
-      this.dispatch();
     } catch (thrown) {
       core.fail(thrown);
     }
@@ -119,7 +118,7 @@ export class Machine {
       if (core.error) return false;
       if (this.connection.pendingRoute) core.paths.migrate(this.connection.pendingRoute, now);
       this.connection.pendingRoute = undefined;
-      streams.renew(now, core.recovery.flight.rtt.smoothed);
+      streams.renew(now, core.recovery.flight.rtt.forCredit);
       if (sendPackets(core, transmit)) return true;
     } while (streams.hasNotices || core.events.length > 0 || negotiation.steps.length > 0);
     return false;

@@ -72,7 +72,7 @@ export function writeEliciting(core: Core, level: Level, full: boolean): number 
       core.pingDue = false;
     }
     if (!early) writeControl(core);
-    if (streams.hasControl) streams.writeControl(builder, sent, core.now, flight.rtt.smoothed);
+    if (streams.hasControl) streams.writeControl(builder, sent, core.now, flight.rtt.forCredit);
   }
   if (datagrams.pending) datagrams.write(builder, datagrams.maxSize(flight.datagramSize, early));
   // Streams would fill every packet, and a datagram that needs a whole one would never go.

@@ -5,6 +5,7 @@ import type { RoundTrip } from "../congestion/controller.js";
 export const GRANULARITY = 1;
 /** A clock may show no time passing at all, and rates divide by the round trip. */
 const LEAST_SAMPLE = 0.001;
+const MAX_QUEUE_RATIO = 8;
 
 export class Rtt implements RoundTrip {
   measured = false;
@@ -23,6 +24,11 @@ export class Rtt implements RoundTrip {
   /** The probe timeout, before the peer's ACK delay and any backoff. */
   get timeout(): number {
     return this.smoothed + Math.max(4 * this.variation, GRANULARITY);
+  }
+
+  /** What receive windows are sized for. A queue that a window has itself filled must not keep it growing. */
+  get forCredit(): number {
+    return Math.min(this.smoothed, MAX_QUEUE_RATIO * this.min);
   }
 
   add(elapsed: number, ackDelay: number, now: number): void {

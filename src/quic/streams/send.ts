@@ -6,8 +6,8 @@ import type { Flow } from "./flow.js";
 import { Outbox } from "./outbox.js";
 import { Pages } from "./pages.js";
 
-/** A stream takes this much from its application ahead of the wire. */
-const UNSENT_TARGET = 256 * 1024;
+/** A stream takes this much from its application ahead of the wire: all that a socket pair holds, in one read. */
+const UNSENT_TARGET = 512 * 1024;
 /** And this much ahead of the peer's credit, so that a stalled stream holds little. */
 const AHEAD_OF_CREDIT = 16 * 1024;
 /** A type, a stream ID, an offset, a length and one byte. */

@@ -243,3 +243,10 @@ test("the handshake fits an IPv6 link of 1280 bytes with no loss", () => {
   assert.equal(sim.up.count.lost + sim.down.count.lost, 0);
   sim.finish(client.request(100 * KiB));
 });
+
+test("one host cannot hold all of the handshakes", () => {
+  const sim = new Simulator().listen({ maxHandshakes: 280, retry: "never" });
+  answersTo(sim, 100, () => strangerInitial(sim.random));
+  assert.equal(sim.server.endpoint.size, 70);
+  assert.ok(sim.establish().client.confirmed, "a client on another host gets in");
+});
