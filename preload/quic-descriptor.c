@@ -6,8 +6,8 @@
 #include <sys/un.h>
 #include <time.h>
 
-#include "quic-call.h"
 #include "../native-hook/system.h"
+#include "quic-call.h"
 
 #define PREFIX "\0quicify-261"
 enum { INHERITED_LIMIT = 1024 };
