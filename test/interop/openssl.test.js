@@ -4,15 +4,18 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
 import net from "node:net";
+import path from "node:path";
 import { test } from "node:test";
 import tls from "node:tls";
+import { fileURLToPath } from "node:url";
 import { hkdfExpandLabel } from "#src/crypto/hkdf";
 import { opensslEngine } from "#src/crypto/openssl";
 import { concat, vector } from "#src/tls/codec";
 import { Level } from "#src/tls/handshake";
 import { MessageType } from "#src/tls/messages";
+import { install } from "../package/install.js";
 import { selfSigned } from "../support/certificates.js";
-import { atEnd, until } from "../support/processes.js";
+import { atEnd, run, until } from "../support/processes.js";
 import { exchange } from "../tls/exchange.js";
 
 const [HANDSHAKE_RECORD, ENCRYPTED_RECORD] = [22, 23];
@@ -53,9 +56,16 @@ test("OpenSSL accepts our binder for an external key, and derives the same secre
 });
 
 const [major, minor] = process.versions.openssl.split(".").map(Number);
-const skip = major === 3 && minor < 5 && "needs a Node with OpenSSL 3.5";
 
-test("OpenSSL derives the same secret in X25519MLKEM768", { skip }, async (t) => {
+test("OpenSSL derives the same secret in X25519MLKEM768", async (t) => {
+  if (major === 3 && minor < 5) {
+    // The hybrid came with OpenSSL 3.5, so this test runs again on a Node that has it.
+    const node = path.join((await install(t, "node@24")).bin, "node");
+    const env = { NODE_TEST_CONTEXT: undefined };
+    const { stdout } = await run(t, [node, "--test-reporter=tap", fileURLToPath(import.meta.url)], { env });
+    assert.match(stdout, /^ok \d+ - .*X25519MLKEM768$/m);
+    return;
+  }
   const { cert, key } = selfSigned();
   await assertSameSecret(t, { groups: ["x25519mlkem768"] }, { cert, key, ecdhCurve: "X25519MLKEM768" });
 });

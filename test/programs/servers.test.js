@@ -59,12 +59,13 @@ program("nginx serves and proxies through a reload under wrk", ["nginx", "wrk", 
   await output([...CURL, "-o", file("copy"), "127.0.0.1:8081/blob"]);
   assert.ok(fs.readFileSync(file("copy")).equals(blob));
 
+  // Later, as over TCP, the requests that wrk leaves behind may find the upstream's listener closed.
+  assert.equal(nginx.stderr, "");
   const { stdout } = await wrk.stop("SIGINT");
   assert.match(stdout, /[1-9]\d+ requests in/);
   // Over TCP too, old workers close idle keep-alive connections, which wrk counts as read or write errors.
   assert.doesNotMatch(stdout, /Non-2xx|connect [1-9]|timeout [1-9]/);
-  const ended = await nginx.stop("SIGQUIT");
-  assert.deepEqual([ended.status, ended.stderr], [0, ""]);
+  assert.equal((await nginx.stop("SIGQUIT")).status, 0);
 });
 
 program(

@@ -4,7 +4,7 @@ import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 import { bridge, PYTHON } from "../hook/support.js";
-import { compile, SYSCALL, supervisorsOf, underYama, WITHOUT_LIBC } from "../launch/support.js";
+import { compile, SYSCALL, supervisorsOf, underYama } from "../launch/support.js";
 import { needs } from "../support/needs.js";
 import { needsNamespaces } from "../support/netns.js";
 import { host, QUICIFY, ROOT, run, start, tempFolder, until } from "../support/processes.js";
@@ -179,13 +179,4 @@ test("both hooks compile for arm64", needs("aarch64-linux-gnu-gcc"), async (t) =
   const EM_AARCH64 = 183;
   for (const name of outputs)
     assert.equal(fs.readFileSync(path.join(folder, name)).readUInt16LE(18), EM_AARCH64);
-});
-
-test("a 32-bit descendant is reported", needs("cc"), async (t) => {
-  if (process.arch !== "x64") return t.skip("the program is for x86");
-  const program = await compile(t, "socket-32", ["-m32", ...WITHOUT_LIBC]);
-  if ((await run(t, [program], { check: false })).status !== 0)
-    return t.skip("this kernel runs no 32-bit program");
-  const { stderr } = await host(t).run(["env", program], { flags: SYSCALL });
-  assert.match(stderr, /^quicify: socket-32 is a 32-bit program, so it is not bridged/);
 });

@@ -190,6 +190,7 @@ test("1-RTT data waits for the client's Finished, and at most 32 packets wait", 
     .frames("client", "CRYPTO")
     .filter((frame) => frame.packet.type === "handshake");
   peer.sim.inject(packet.bytes, peer.address);
+  peer.sim.run(1);
   assert.equal(peer.subject.datagrams.length, 32);
 });
 
@@ -197,6 +198,7 @@ test("a repeated packet is acted on once", () => {
   const peer = ScriptedPeer.established();
   const packet = peer.seal({ type: "DATAGRAM", data: "once" });
   for (let i = 0; i < 3; i++) peer.sim.inject(packet, peer.address);
+  peer.sim.run(1);
   assert.equal(peer.subject.datagrams.length, 1);
 });
 
