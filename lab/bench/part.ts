@@ -89,7 +89,8 @@ export async function compare<Name extends string>(
   const each = <Value>(make: (name: Name) => Value): Record<Name, Value> =>
     Object.fromEntries(names.map((name) => [name, make(name)])) as Record<Name, Value>;
   plan.progress("warming up");
-  for (const name of names) await contenders[name](Math.min(plan.seconds, 1));
+  // Twice, because the end of the first connection sends compiled code back to be compiled again.
+  for (const name of [...names, ...names]) await contenders[name](Math.min(plan.seconds, 1));
   const samples = await alternate(
     plan,
     each((name) => () => contenders[name](plan.seconds)),

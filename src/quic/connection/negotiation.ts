@@ -3,6 +3,7 @@ import { type CipherSuite, type HandshakeHost, Level } from "../../tls/handshake
 import type { HandshakeFactory } from "../api.js";
 import { fault, TransportCode } from "../errors.js";
 import { Keys, type KeyUse } from "../keys.js";
+import { TIMER_SLACK } from "../recovery/ack-frequency.js";
 import { badParameter, decodeParameters, encodeParameters, type Parameters } from "../wire/parameters.js";
 import { coversLimits, rememberedLimits, ticketContextFor } from "../wire/ticket-context.js";
 import type { Core } from "./core.js";
@@ -66,8 +67,7 @@ export class Negotiation implements HandshakeHost {
     const { grease, maxAckDelay } = core.settings;
     core.local ??= localParameters(core);
     core.application.received.threshold = 1;
-    // Timers run late, and the promise must hold all the same.
-    core.application.received.maxDelay = Math.max(0, maxAckDelay - 2);
+    core.application.received.maxDelay = Math.max(0, maxAckDelay - TIMER_SLACK);
     return encodeParameters(core.local, grease ? core.surroundings.random.uint32() >>> 8 : undefined);
   }
 

@@ -14,6 +14,10 @@ const MOST_PACKETS = 128;
 const ACKS_PER_WINDOW = 4;
 /** A shorter delay would only wake an idle peer sooner. In milliseconds. */
 const LEAST_DELAY = 5;
+/** Below this round trip, an ACK rides on the answer long before its timer, which then wakes the peer in vain. */
+const LOCAL_RTT = 1;
+/** Timers run this late, and the peer's longest delay must hold all the same. */
+export const TIMER_SLACK = 2;
 
 export class AckFrequency implements FrameOwner {
   pending = false;
@@ -22,6 +26,7 @@ export class AckFrequency implements FrameOwner {
   /** What we last asked for. RFC 9000 has an ACK for every second packet. */
   private packets = 2;
   private delay = 0;
+  private local = false;
   private sequence = -1;
   private peerSequence = -1;
 
@@ -41,9 +46,12 @@ export class AckFrequency implements FrameOwner {
     const byWindow = controller.window / datagramSize / ACKS_PER_WINDOW;
     const packets = fixed > 0 ? fixed : Math.max(2, Math.floor(Math.min(byRate, byWindow)));
     const near = packets > this.packets / 2 && packets < this.packets * 2 && this.packets <= 2 * byWindow;
-    if (packets === this.packets || (fixed === 0 && near)) return;
+    const local = rtt.min < LOCAL_RTT;
+    if (local === this.local && (packets === this.packets || (fixed === 0 && near))) return;
+    this.local = local;
     this.packets = packets;
-    this.delay = Math.max(this.delays[0], Math.min(Math.max(rtt.smoothed / 4, LEAST_DELAY), this.delays[1]));
+    const wanted = local ? Infinity : Math.max(rtt.smoothed / 4, LEAST_DELAY);
+    this.delay = Math.max(this.delays[0], Math.min(wanted, this.delays[1] - TIMER_SLACK));
     this.sequence++;
     this.pending = true;
   }
