@@ -51,9 +51,7 @@ test("at the drain's deadline, open sockets get an error and not an end of file"
   await echoServer(far, 7);
   const running = await transfer(near, "10.0.0.2", 7);
   assert.match((await far.server.stop()).stderr, /cutting/);
-  // The kernel reports a reset once, and the client's writing thread may be the one to hear it.
-  const { stdout, stderr } = await running.exited;
-  assert.match(stdout + stderr, /ECONNRESET|ConnectionResetError/);
+  assert.match((await running.exited).stdout, /client: ECONNRESET/);
   assert.ok(!fs.existsSync(far.socket));
 });
 

@@ -45,18 +45,29 @@ def stream(host, port):
             if select.select([sys.stdin], [], [], 0.005)[0]:
                 return connection.shutdown(socket.SHUT_WR)
 
-    threading.Thread(target=send, daemon=True).start()
+    sender = threading.Thread(target=as_client, args=[send], daemon=True)
+    sender.start()
     count = 0
     while data := connection.recv(1 << 16):
         if count == 0:
             print("flowing", flush=True)
         received.update(data)
         count += len(data)
+    # The kernel reports a reset once, and the sender may be the one to hear it.
+    sender.join()
     print("intact" if sent.digest() == received.digest() else "damaged", count)
 
 
-try:
-    {"serve": serve, "stream": stream}[sys.argv[1]](*sys.argv[2:])
-except OSError as failure:
-    print("client:", errno.errorcode[failure.errno], flush=True)
-    os._exit(1)
+def as_client(work, *arguments):
+    try:
+        work(*arguments)
+    except BrokenPipeError:
+        # The reader has heard the reset, and reports it.
+        if threading.current_thread() is threading.main_thread():
+            raise
+    except OSError as failure:
+        print("client:", errno.errorcode[failure.errno], flush=True)
+        os._exit(1)
+
+
+as_client({"serve": serve, "stream": stream}[sys.argv[1]], *sys.argv[2:])
