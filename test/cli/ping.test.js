@@ -1,6 +1,9 @@
 import assert from "node:assert/strict";
+import fs from "node:fs";
+import path from "node:path";
 import { test } from "node:test";
-import { linkedNamespaces, needsNamespaces } from "../support/netns.js";
+import { credentialsFromPem, listen } from "quicify";
+import { linkedNamespaces, namespace, needsNamespaces } from "../support/netns.js";
 import { host, servingHost } from "../support/processes.js";
 
 test(
@@ -46,3 +49,28 @@ sys.stdin.read()`;
     nearNet.assertNoTcp();
   },
 );
+
+test("ping names a connection that breaks before the answer", async (t) => {
+  const machine = host(t);
+  await machine.id();
+  const pem = fs.readFileSync(path.join(machine.home, "identity.pem"), "utf8");
+  const credentials = credentialsFromPem(pem, pem);
+  const server = await listen({ host: "127.0.0.1", port: 0, alpn: ["quicify/1"], credentials });
+  t.after(() => server.close());
+  server.on("session", (session) => session.on("stream", () => session.destroy(99, "gone")));
+  const { status, stdout } = await machine.quicify(["ping", `127.0.0.1:${server.address.port}`], {
+    check: false,
+  });
+  assert.equal(status, 1);
+  assert.match(stdout, /connection lost\n.*broke: .*gone/);
+});
+
+test("ping names a host that has no port to send from", needsNamespaces("nc"), async (t) => {
+  const netns = await namespace(t);
+  await netns.sh("echo 40000 40000 > /proc/sys/net/ipv4/ip_local_port_range");
+  netns.start(["nc", "-ul", 40_000]);
+  await netns.waitForPort(40_000);
+  const { status, stdout } = await host(t, { netns }).quicify(["ping", "127.0.0.1:5000"], { check: false });
+  assert.equal(status, 1);
+  assert.match(stdout, /local failure\n.*\n.*quicify doctor/);
+});
