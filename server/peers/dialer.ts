@@ -1,14 +1,13 @@
 // From a program's `connect` to a channel or a named failure, over a pool of connections.
 import { now } from "../../src/net/index.js";
 import { reactor } from "../../src/net/reactor.js";
-import { type Address, formatAddress } from "../../src/quic/address.js";
+import { type Address, formatAddress, isWildcard } from "../../src/quic/address.js";
 import { type QuicError, TransportCode } from "../../src/quic/errors.js";
 import { type Dial, type DialHandler, type DialRequest, StreamCode } from "./api.js";
 import type { StreamChannel } from "./channel.js";
 import type { Context } from "./context.js";
 import { type Diagnosis, diagnoseClose, diagnoseRefusal, diagnoseSocket, noAnswer } from "./failures.js";
 import { FallbackPolicy } from "./fallback.js";
-import { isWildcard } from "./hosts.js";
 import { type Applicant, OutboundLink, type Pool } from "./outbound.js";
 
 /** How often a dial looks at its peer's silence. A dial that may fall back gives up at the first look. */

@@ -6,10 +6,6 @@ export interface Binding {
   readonly v6Only: boolean;
 }
 
-export function isWildcard(host: string): boolean {
-  return host === "0.0.0.0" || host === "::";
-}
-
 export function isOwnAddress(host: string): boolean {
   const assigned = (): boolean =>
     Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === host));

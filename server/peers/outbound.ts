@@ -1,13 +1,12 @@
 // A connection that we dialled, and the sockets that wait for a stream on it.
 import { dial } from "../../src/net/index.js";
-import { type Address, formatAddress } from "../../src/quic/address.js";
+import { type Address, formatAddress, isWildcard } from "../../src/quic/address.js";
 import type { Connection, Stream } from "../../src/quic/api.js";
 import type { QuicError } from "../../src/quic/errors.js";
 import { clientHandshake } from "../../src/tls/index.js";
 import { type DialRequest, StreamCode } from "./api.js";
 import { refuseStream, type StreamChannel, type Waiter } from "./channel.js";
 import type { Context } from "./context.js";
-import { isWildcard } from "./hosts.js";
 import { Link } from "./link.js";
 import { BRIDGE_ALPN, encodeHeader, HEADER_LENGTH } from "./wire.js";
 

@@ -1,5 +1,5 @@
 // Connections over real UDP sockets. What is written to them is sent by itself, before the event loop waits.
-import { type Address, isIPv6 } from "../quic/address.js";
+import { type Address, isIPv6, isWildcard } from "../quic/address.js";
 import type { Connection } from "../quic/api.js";
 import type { ClientOptions, Endpoint, ServerOptions } from "../quic/endpoint.js";
 import { Driver, type DriverOptions, now } from "./driver.js";
@@ -31,7 +31,7 @@ export interface Listener {
 /** As in TCP, the unspecified address means this host. */
 function destination(address: Address): Address {
   const { host, port } = canonical(address);
-  if (host !== "0.0.0.0" && host !== "::") return { host, port };
+  if (!isWildcard(host)) return { host, port };
   return { host: isIPv6({ host, port }) ? "::1" : "127.0.0.1", port };
 }
 

@@ -2,7 +2,7 @@
 import { closeSync } from "node:fs";
 import { constants } from "node:os";
 import { loadAddon } from "../addon/load.js";
-import { type Address, formatAddress, type Route } from "../quic/address.js";
+import { type Address, formatAddress, isWildcard, type Route } from "../quic/address.js";
 import { arena } from "../quic/arena.js";
 import type { Transmit } from "../quic/transmit.js";
 import { Ready, reactor, type Watcher } from "./reactor.js";
@@ -114,7 +114,7 @@ export class UdpSocket implements Watcher {
       throw error;
     }
     this.address = fromWords(words);
-    this.isWildcard = this.address.host === "0.0.0.0" || this.address.host === "::";
+    this.isWildcard = isWildcard(this.address.host);
     if (this.isWildcard) this.flags |= Send.Source;
   }
 

@@ -24,6 +24,10 @@ export function isIPv6(address: Address): boolean {
   return address.host.includes(":");
 }
 
+export function isWildcard(host: string): boolean {
+  return host === "0.0.0.0" || host === "::";
+}
+
 export function formatAddress(address: Address): string {
   return isIPv6(address) ? `[${address.host}]:${address.port}` : `${address.host}:${address.port}`;
 }
