@@ -1,11 +1,11 @@
 // The checks that settings get only when they are used, made ahead of that.
 import { spawnSync } from "node:child_process";
-import { UserError } from "../server/home/errors.js";
-import { findHome } from "../server/home/paths.js";
-import { decodeText, readBytes, readTextIfPresent } from "../server/home/read.js";
-import { runSettings, type ServerSettings } from "../server/home/settings.js";
-import { uidOf } from "../server/home/users.js";
-import { parseSharedKeys } from "../server/peers/psk-file.js";
+import { findHome } from "../server/config/paths.js";
+import { decodeText, readBytes, readTextIfPresent } from "../server/config/read.js";
+import { runSettings, type ServerSettings } from "../server/config/settings.js";
+import { uidOf } from "../server/config/users.js";
+import { UserError } from "../server/errors.js";
+import { parseSharedKeys } from "../server/trust/psk-file.js";
 import { nativePath } from "../src/addon/load.js";
 import { printable } from "../src/text.js";
 

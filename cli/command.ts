@@ -1,5 +1,5 @@
 // A command is a file in cli/commands/ whose default export is a Command or a Group.
-import type { Given, Table, Values } from "../server/home/flags.js";
+import type { Given, Table, Values } from "../server/config/flags.js";
 
 export interface Call<T extends Table> {
   /** From the command line and the defaults alone. */

@@ -1,6 +1,6 @@
 // What may come next on a command line.
-import { type Arguments, parseArguments } from "../server/home/arguments.js";
-import { flagName } from "../server/home/flags.js";
+import { type Arguments, parseArguments } from "../server/config/arguments.js";
+import { flagName } from "../server/config/flags.js";
 import { commandNames, loadCommand } from "./catalogue.js";
 import type { Command, Group } from "./command.js";
 

@@ -1,5 +1,5 @@
-import { formatPorts } from "../server/home/kinds.js";
-import type { TrustEntry } from "../server/home/trust.js";
+import { formatPorts } from "../server/config/kinds.js";
+import type { TrustEntry } from "../server/trust/trust.js";
 
 /** What a trust entry allows, as a sentence. */
 export function describePeer({ id, name, ports, addresses }: TrustEntry): string {

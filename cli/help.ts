@@ -1,4 +1,4 @@
-import { type Flag, flagName } from "../server/home/flags.js";
+import { type Flag, flagName } from "../server/config/flags.js";
 import type { Command, Group } from "./command.js";
 
 const WIDTH = 100;

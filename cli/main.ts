@@ -1,8 +1,8 @@
 #!/usr/bin/env node
 // Finds the command, reads its flags and reports its failure. It loads no other command.
-import { parseArguments, suggestion } from "../server/home/arguments.js";
-import { codeOf, quoted, USAGE, UserError } from "../server/home/errors.js";
-import { readValues, toggle } from "../server/home/flags.js";
+import { parseArguments, suggestion } from "../server/config/arguments.js";
+import { readValues, toggle } from "../server/config/flags.js";
+import { codeOf, quoted, USAGE, UserError } from "../server/errors.js";
 import { commandNames, loadCommand, loadEveryCommand } from "./catalogue.js";
 import type { Command, Group } from "./command.js";
 

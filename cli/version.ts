@@ -1,4 +1,4 @@
-import { readBytes } from "../server/home/read.js";
+import { readBytes } from "../server/config/read.js";
 
 export function versionLine(): string {
   const manifest = readBytes(`${import.meta.dirname}/../../package.json`).toString();

@@ -1,5 +1,5 @@
 // What the library's parts share, and the options by which they ask the server for more than the draft has.
-// server/quic-api/abi.ts is the other side.
+// server/socket-api/abi.ts is the other side.
 #pragma once
 #include <syslog.h>
 

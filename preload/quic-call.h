@@ -1,4 +1,4 @@
-// One call on a socket of protocol 261. server/quic-api/call.ts is the other side.
+// One call on a socket of protocol 261. server/socket-api/call.ts is the other side.
 #pragma once
 #include <stdint.h>
 #include <sys/uio.h>

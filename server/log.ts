@@ -1,7 +1,7 @@
 // The server's log, on standard error: JSON lines for machines, or plain lines for a terminal.
 import pino from "pino";
 import { printable } from "../src/text.js";
-import type { ServerSettings } from "./home/settings.js";
+import type { ServerSettings } from "./config/settings.js";
 
 type Level = ServerSettings["logLevel"];
 type Format = ServerSettings["logFormat"];

@@ -4,8 +4,8 @@ import http from "node:http";
 import { Counter, collectDefaultMetrics, Gauge, Registry } from "prom-client";
 import { formatAddress } from "../src/quic/address.js";
 import { messageOf, printable } from "../src/text.js";
-import { UserError } from "./home/errors.js";
-import type { HostAndPort } from "./home/kinds.js";
+import type { HostAndPort } from "./config/kinds.js";
+import { UserError } from "./errors.js";
 import type { Hub } from "./peers/hub.js";
 import { heldBy } from "./peers/links.js";
 

@@ -1,5 +1,5 @@
 // The server that `quicify run` starts ends by itself.
-import { withLock } from "./home/write.js";
+import { withLock } from "./config/write.js";
 
 const LOOK_INTERVAL = 1000;
 /** A program gives up its lease for a moment when it calls exec, so one look proves nothing. */

@@ -2,8 +2,8 @@
 import { lookup } from "node:dns/promises";
 import { isIP, SocketAddress } from "node:net";
 import type { Address } from "../src/quic/address.js";
-import { codeOf, quoted, UserError } from "./home/errors.js";
-import type { HostAndPort } from "./home/kinds.js";
+import type { HostAndPort } from "./config/kinds.js";
+import { codeOf, quoted, UserError } from "./errors.js";
 import type { Channel, DialFailure, DialRequest, Peers } from "./peers/api.js";
 
 export type Reach = Pick<DialRequest, "alpn" | "serverName" | "probe"> & { readonly port?: number };

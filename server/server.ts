@@ -1,12 +1,12 @@
 // The bridge server: the control socket of hooked programs, joined to the QUIC side.
-import type { Given } from "./home/flags.js";
-import { defaultSocket, findHome } from "./home/paths.js";
-import { uidOf } from "./home/users.js";
+import type { Given } from "./config/flags.js";
+import { defaultSocket, findHome } from "./config/paths.js";
+import { uidOf } from "./config/users.js";
 import { type Control, serveControl } from "./local/index.js";
 import { endWhenUnused } from "./on-demand.js";
 import type { Hub } from "./peers/hub.js";
-import { QuicApi } from "./quic-api/index.js";
 import { exitWith, type Front, runService } from "./service.js";
+import { QuicApi } from "./socket-api/index.js";
 import { statusOf } from "./status.js";
 import { tuneProcess } from "./tuning.js";
 

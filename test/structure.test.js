@@ -3,8 +3,8 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
-import { flagName } from "#server/home/flags";
-import { SECTIONS } from "#server/home/settings";
+import { flagName } from "#server/config/flags";
+import { SECTIONS } from "#server/config/settings";
 import { ROOT } from "./support/processes.js";
 
 /** A file may import from its own layer and later ones. The first match counts. */

@@ -1,7 +1,7 @@
 import fs from "node:fs";
 import path from "node:path";
-import { UserError } from "../../server/home/errors.js";
-import { toggle } from "../../server/home/flags.js";
+import { toggle } from "../../server/config/flags.js";
+import { UserError } from "../../server/errors.js";
 import { nativePath } from "../../src/addon/load.js";
 import { defineCommand } from "../command.js";
 

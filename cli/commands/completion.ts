@@ -1,6 +1,6 @@
-import { within } from "../../server/home/errors.js";
-import { toggle } from "../../server/home/flags.js";
-import { choice } from "../../server/home/kinds.js";
+import { toggle } from "../../server/config/flags.js";
+import { choice } from "../../server/config/kinds.js";
+import { within } from "../../server/errors.js";
 import { defineCommand } from "../command.js";
 import { complete, PROGRAM_NEXT } from "../complete.js";
 

@@ -1,9 +1,9 @@
-import { formatConfig } from "../../server/home/config-file.js";
-import type { Given } from "../../server/home/flags.js";
-import { loadIdentity, loadSecret } from "../../server/home/identity.js";
-import { defaultSocket, findHome, serverLog } from "../../server/home/paths.js";
-import { readCertificates } from "../../server/home/pem.js";
-import { gatherSettings, SECTIONS, serverSettings } from "../../server/home/settings.js";
+import { formatConfig } from "../../server/config/config-file.js";
+import type { Given } from "../../server/config/flags.js";
+import { defaultSocket, findHome, serverLog } from "../../server/config/paths.js";
+import { gatherSettings, SECTIONS, serverSettings } from "../../server/config/settings.js";
+import { loadIdentity, loadSecret } from "../../server/trust/identity.js";
+import { readCertificates } from "../../server/trust/pem.js";
 import { checkOtherSettings } from "../check-settings.js";
 import { columns } from "../columns.js";
 import { defineCommand, type Group } from "../command.js";

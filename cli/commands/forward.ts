@@ -1,6 +1,6 @@
-import type { Given } from "../../server/home/flags.js";
-import { hostAndPort } from "../../server/home/kinds.js";
-import { SERVER_FLAGS } from "../../server/home/settings.js";
+import type { Given } from "../../server/config/flags.js";
+import { hostAndPort } from "../../server/config/kinds.js";
+import { SERVER_FLAGS } from "../../server/config/settings.js";
 import { defineCommand, type Group } from "../command.js";
 import { DIAL_FLAGS } from "../peer-flags.js";
 

@@ -1,6 +1,6 @@
-import { loadIdentity } from "../../server/home/identity.js";
-import { findHome } from "../../server/home/paths.js";
-import { SERVER_FLAGS, serverSettings } from "../../server/home/settings.js";
+import { findHome } from "../../server/config/paths.js";
+import { SERVER_FLAGS, serverSettings } from "../../server/config/settings.js";
+import { loadIdentity } from "../../server/trust/identity.js";
 import { defineCommand } from "../command.js";
 
 const { config, cert, key, signer } = SERVER_FLAGS;

@@ -4,15 +4,21 @@ import { spawnSync } from "node:child_process";
 import dns from "node:dns/promises";
 import net from "node:net";
 import os from "node:os";
-import { splitWords } from "../../server/home/arguments.js";
-import { quoted, USAGE, UserError, within } from "../../server/home/errors.js";
-import { list, option, toggle } from "../../server/home/flags.js";
-import { loadIdentity } from "../../server/home/identity.js";
-import { ports, text } from "../../server/home/kinds.js";
-import { findHome } from "../../server/home/paths.js";
-import { serverSettings } from "../../server/home/settings.js";
-import { formatEntry, parseEntry, parseNetwork, peerName, type TrustEntry } from "../../server/home/trust.js";
-import { addTrust, readTrust } from "../../server/home/trust-file.js";
+import { splitWords } from "../../server/config/arguments.js";
+import { list, option, toggle } from "../../server/config/flags.js";
+import { ports, text } from "../../server/config/kinds.js";
+import { findHome } from "../../server/config/paths.js";
+import { serverSettings } from "../../server/config/settings.js";
+import { quoted, USAGE, UserError, within } from "../../server/errors.js";
+import { loadIdentity } from "../../server/trust/identity.js";
+import {
+  formatEntry,
+  parseEntry,
+  parseNetwork,
+  peerName,
+  type TrustEntry,
+} from "../../server/trust/trust.js";
+import { addTrust, readTrust } from "../../server/trust/trust-file.js";
 import { printable } from "../../src/text.js";
 import { defineCommand } from "../command.js";
 import { describePeer } from "../describe-peer.js";

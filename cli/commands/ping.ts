@@ -1,5 +1,5 @@
-import { option, toggle } from "../../server/home/flags.js";
-import { hostAndPort, integer } from "../../server/home/kinds.js";
+import { option, toggle } from "../../server/config/flags.js";
+import { hostAndPort, integer } from "../../server/config/kinds.js";
 import type { Channel, FailureKind } from "../../server/peers/api.js";
 import type { Hub } from "../../server/peers/hub.js";
 import { formatAddress } from "../../src/quic/address.js";

@@ -1,7 +1,8 @@
 // `quicify run` is carried out by the launcher in native-hook/launch/, which asks this command for a plan.
-import { quoted, USAGE, UserError } from "../../server/home/errors.js";
-import { defaultSocket, findHome, serverLog } from "../../server/home/paths.js";
-import { RUN_FLAGS, type RunSettings, runSettings } from "../../server/home/settings.js";
+
+import { defaultSocket, findHome, serverLog } from "../../server/config/paths.js";
+import { RUN_FLAGS, type RunSettings, runSettings } from "../../server/config/settings.js";
+import { quoted, USAGE, UserError } from "../../server/errors.js";
 import { defineCommand } from "../command.js";
 
 const fs = process.getBuiltinModule("node:fs");

@@ -1,5 +1,5 @@
-import { toggle } from "../../server/home/flags.js";
-import { SERVER_FLAGS } from "../../server/home/settings.js";
+import { toggle } from "../../server/config/flags.js";
+import { SERVER_FLAGS } from "../../server/config/settings.js";
 import { defineCommand } from "../command.js";
 
 export default defineCommand({

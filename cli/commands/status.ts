@@ -1,7 +1,7 @@
-import { codeOf, UserError } from "../../server/home/errors.js";
-import { toggle } from "../../server/home/flags.js";
-import { defaultSocket, findHome } from "../../server/home/paths.js";
-import { SERVER_FLAGS, serverSettings } from "../../server/home/settings.js";
+import { toggle } from "../../server/config/flags.js";
+import { defaultSocket, findHome } from "../../server/config/paths.js";
+import { SERVER_FLAGS, serverSettings } from "../../server/config/settings.js";
+import { codeOf, UserError } from "../../server/errors.js";
 import type { Status } from "../../server/status.js";
 import { messageOf, printable } from "../../src/text.js";
 import { defineCommand } from "../command.js";

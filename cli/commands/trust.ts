@@ -1,9 +1,9 @@
-import { option, toggle } from "../../server/home/flags.js";
-import { parseId } from "../../server/home/id.js";
-import { formatPorts, ports } from "../../server/home/kinds.js";
-import { findHome } from "../../server/home/paths.js";
-import { parseNetwork, peerName } from "../../server/home/trust.js";
-import { addTrust, readTrust, removeTrust } from "../../server/home/trust-file.js";
+import { option, toggle } from "../../server/config/flags.js";
+import { formatPorts, ports } from "../../server/config/kinds.js";
+import { findHome } from "../../server/config/paths.js";
+import { parseId } from "../../server/trust/id.js";
+import { parseNetwork, peerName } from "../../server/trust/trust.js";
+import { addTrust, readTrust, removeTrust } from "../../server/trust/trust-file.js";
 import { columns } from "../columns.js";
 import { defineCommand, type Group } from "../command.js";
 import { describePeer } from "../describe-peer.js";

@@ -1,7 +1,6 @@
 // The flags of `quicify perf`: qperf's, and a few more.
 import { STANDARD_ACK_FREQUENCY } from "../../lab/perf/ack-policy.js";
 import type { Leg } from "../../lab/perf/options.js";
-import { quoted, USAGE, UserError } from "../../server/home/errors.js";
 import {
   flagName,
   type Given,
@@ -11,8 +10,9 @@ import {
   type Table,
   toggle,
   type Values,
-} from "../../server/home/flags.js";
-import { choice, file, integer, port, text } from "../../server/home/kinds.js";
+} from "../../server/config/flags.js";
+import { choice, file, integer, port, text } from "../../server/config/kinds.js";
+import { quoted, USAGE, UserError } from "../../server/errors.js";
 import {
   CONGESTION_NAMES,
   type CongestionName,

@@ -7,9 +7,9 @@ import type { Entrance, Leg, Reporting, Target } from "../../lab/perf/options.js
 import { runProxy } from "../../lab/perf/proxy.js";
 import { announce } from "../../lab/perf/report.js";
 import { runServer } from "../../lab/perf/server.js";
-import { codeOf, USAGE, UserError } from "../../server/home/errors.js";
-import { covers } from "../../server/peers/hosts.js";
-import { Distrust } from "../../server/peers/security.js";
+import { codeOf, USAGE, UserError } from "../../server/errors.js";
+import { covers } from "../../server/hosts.js";
+import { Distrust } from "../../server/trust/security.js";
 import type { Listener } from "../../src/net/index.js";
 import { formatAddress, isWildcard } from "../../src/quic/address.js";
 import { QuicError } from "../../src/quic/errors.js";

@@ -1,8 +1,8 @@
 // The file of `quicify perf --session`.
 import type { Session } from "../../lab/perf/options.js";
-import { UserError } from "../../server/home/errors.js";
-import { readTextIfPresent } from "../../server/home/read.js";
-import { writeAtomically } from "../../server/home/write.js";
+import { readTextIfPresent } from "../../server/config/read.js";
+import { writeAtomically } from "../../server/config/write.js";
+import { UserError } from "../../server/errors.js";
 import { printable } from "../../src/text.js";
 
 const HEADER = "quicify perf session, version 1";

@@ -9,9 +9,9 @@ import {
   type Scenario,
 } from "../../lab/experiment/scenario.js";
 import { fixedDelay, queueFor } from "../../lab/testbed/network.js";
-import { parseArguments, splitWords } from "../../server/home/arguments.js";
-import { quoted, USAGE, UserError, within } from "../../server/home/errors.js";
-import { type Given, readValues, type Values } from "../../server/home/flags.js";
+import { parseArguments, splitWords } from "../../server/config/arguments.js";
+import { type Given, readValues, type Values } from "../../server/config/flags.js";
+import { quoted, USAGE, UserError, within } from "../../server/errors.js";
 import { printable } from "../../src/text.js";
 import { SCENARIO_FLAGS } from "./scenario-flags.js";
 

@@ -2,7 +2,7 @@
 import { randomBytes, timingSafeEqual } from "node:crypto";
 import fs from "node:fs";
 import { systemError } from "../../src/net/system-error.js";
-import { causeOf, quoted, UserError } from "../home/errors.js";
+import { causeOf, quoted, UserError } from "../errors.js";
 import { closeAll, errno, native } from "./native.js";
 import { PASS_LENGTH } from "./protocol.js";
 

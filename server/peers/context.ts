@@ -2,11 +2,11 @@
 import type { CryptoEngine } from "../../src/crypto/engine.js";
 import type { Connection } from "../../src/quic/api.js";
 import type { Settings } from "../../src/quic/settings.js";
-import type { ServerSettings } from "../home/settings.js";
+import type { ServerSettings } from "../config/settings.js";
 import type { Log } from "../log.js";
+import type { Credential, Security } from "../trust/security.js";
 import type { StreamChannel } from "./channel.js";
 import type { FailureLog } from "./failures.js";
-import type { Credential, Security } from "./security.js";
 import type { Sessions } from "./sessions.js";
 import type { CloseCode } from "./wire.js";
 

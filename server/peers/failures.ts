@@ -4,11 +4,11 @@ import { type Address, formatAddress } from "../../src/quic/address.js";
 import { type QuicError, TransportCode } from "../../src/quic/errors.js";
 import { messageOf, printable } from "../../src/text.js";
 import { Alert, alertName, isAuthenticationAlert } from "../../src/tls/index.js";
-import { codeOf } from "../home/errors.js";
+import { codeOf } from "../errors.js";
 import type { Log } from "../log.js";
+import { Distrust } from "../trust/security.js";
 import { type FailureKind, StreamCode } from "./api.js";
 import { Memo } from "./memo.js";
-import { Distrust } from "./security.js";
 import { CloseCode } from "./wire.js";
 
 const { errno } = constants;

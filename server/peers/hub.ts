@@ -5,11 +5,12 @@ import { loadEngine } from "../../src/crypto/load-engine.js";
 import { formatAddress } from "../../src/quic/address.js";
 import type { HandshakeFactory } from "../../src/quic/api.js";
 import type { Settings } from "../../src/quic/settings.js";
-import type { Home } from "../home/paths.js";
-import type { ServerSettings } from "../home/settings.js";
-import { transportSettings } from "../home/transport.js";
-import { TrustFile } from "../home/trust-file.js";
+import type { Home } from "../config/paths.js";
+import type { ServerSettings } from "../config/settings.js";
+import { transportSettings } from "../config/transport.js";
 import type { Log } from "../log.js";
+import { Security } from "../trust/security.js";
+import { TrustFile } from "../trust/trust-file.js";
 import type {
   Dial,
   DialHandler,
@@ -25,7 +26,6 @@ import { Dialer } from "./dialer.js";
 import { FailureLog } from "./failures.js";
 import { Links } from "./links.js";
 import { Ports } from "./ports.js";
-import { Security } from "./security.js";
 import { Sessions } from "./sessions.js";
 import { CloseCode } from "./wire.js";
 

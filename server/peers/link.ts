@@ -3,10 +3,10 @@ import { now } from "../../src/net/index.js";
 import type { Address } from "../../src/quic/address.js";
 import type { Connection, ConnectionHandler, Stream } from "../../src/quic/api.js";
 import type { QuicError } from "../../src/quic/errors.js";
+import type { Credential } from "../trust/security.js";
 import { type Owner, StreamCode } from "./api.js";
 import { type Carrier, StreamChannel } from "./channel.js";
 import type { Context, KnownLink } from "./context.js";
-import type { Credential } from "./security.js";
 import { CloseCode, decodeNotice, encodeNotice, MAX_NOTICE_LENGTH, type Notice } from "./wire.js";
 
 /** A stack may drop what its program has not read when the connection closes, so give it time. */

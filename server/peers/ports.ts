@@ -4,9 +4,9 @@ import { constants } from "node:os";
 import { systemError } from "../../src/net/system-error.js";
 import { formatAddress } from "../../src/quic/address.js";
 import type { HandshakeFactory } from "../../src/quic/api.js";
+import { covers, overlap } from "../hosts.js";
 import type { Incoming, Listening, ListenRequest, PortRequest } from "./api.js";
 import type { Context } from "./context.js";
-import { covers, overlap } from "./hosts.js";
 import { type Claim, NO_ALPN, Port } from "./port.js";
 import { BRIDGE_ALPN } from "./wire.js";
 

@@ -1,7 +1,7 @@
 // Tickets and address tokens, kept on disk so that a connection after a restart starts fast too.
 import { messageOf } from "../../src/text.js";
-import { readTextIfPresent } from "../home/read.js";
-import { writeAtomically } from "../home/write.js";
+import { readTextIfPresent } from "../config/read.js";
+import { writeAtomically } from "../config/write.js";
 import type { Log } from "../log.js";
 import { Memo } from "./memo.js";
 

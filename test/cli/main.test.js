@@ -5,8 +5,8 @@ import { test } from "node:test";
 import { loadEveryCommand } from "#cli/catalogue";
 import { complete, PROGRAM_NEXT } from "#cli/complete";
 import { helpText } from "#cli/help";
-import { parseArguments, splitWords } from "#server/home/arguments";
-import { readValues } from "#server/home/flags";
+import { parseArguments, splitWords } from "#server/config/arguments";
+import { readValues } from "#server/config/flags";
 import { host, QUICIFY, ROOT, run } from "../support/processes.js";
 
 function* leaves(name, entry) {

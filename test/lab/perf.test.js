@@ -4,7 +4,7 @@ import path from "node:path";
 import { test } from "node:test";
 import { formatSession, parseSession } from "#cli/lab/perf-session";
 import { formatRate } from "#lab/perf/report";
-import { UserError } from "#server/home/errors";
+import { UserError } from "#server/errors";
 import { authority } from "../support/certificates.js";
 import { namespace, needsNamespaces } from "../support/netns.js";
 import { host, tempFolder, until } from "../support/processes.js";

@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { bitRate, bufferSize } from "#cli/lab/kinds";
 import { parseScenarioFile, scenariosOf } from "#cli/lab/scenarios";
 import { contendersOf, describePath } from "#lab/experiment/scenario";
-import { UserError } from "#server/home/errors";
+import { UserError } from "#server/errors";
 import { fc, property } from "../support/property.js";
 
 const parse = (text, defaults = {}) => parseScenarioFile("plan", text, defaults);

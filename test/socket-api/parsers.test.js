@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { CONFIG, HANDSHAKE_HEAD, STREAM_UPDATE, TRANSPORT_PARAM } from "#server/quic-api/abi";
-import { CallError, MAX_PAYLOAD, readCall } from "#server/quic-api/call";
-import { parsePsks, readHandshakeRequest } from "#server/quic-api/handshake-request";
-import { Preferences, parseAlpns } from "#server/quic-api/preferences";
+import { CONFIG, HANDSHAKE_HEAD, STREAM_UPDATE, TRANSPORT_PARAM } from "#server/socket-api/abi";
+import { CallError, MAX_PAYLOAD, readCall } from "#server/socket-api/call";
+import { parsePsks, readHandshakeRequest } from "#server/socket-api/handshake-request";
+import { Preferences, parseAlpns } from "#server/socket-api/preferences";
 import { checkSettings, DEFAULT_SETTINGS } from "#src/quic/settings";
 import { bytes, fc, mutated, property } from "../support/property.js";
 

@@ -1,9 +1,9 @@
 // Hooked echo servers and clients, for tests that act while bytes are flowing.
 import assert from "node:assert/strict";
 import path from "node:path";
-import { loadIdentity } from "#server/home/identity";
-import { findHome } from "#server/home/paths";
-import { addTrust } from "#server/home/trust-file";
+import { findHome } from "#server/config/paths";
+import { loadIdentity } from "#server/trust/identity";
+import { addTrust } from "#server/trust/trust-file";
 import { linkedNamespaces } from "./netns.js";
 import { host, ROOT } from "./processes.js";
 

@@ -1,12 +1,12 @@
 // The server's QUIC side inside the test's own process, on loopback, with promises for its callbacks.
 import fs from "node:fs";
 import path from "node:path";
-import { readValues } from "#server/home/flags";
-import { findHome } from "#server/home/paths";
-import { SERVER_FLAGS } from "#server/home/settings";
-import { addTrust } from "#server/home/trust-file";
+import { readValues } from "#server/config/flags";
+import { findHome } from "#server/config/paths";
+import { SERVER_FLAGS } from "#server/config/settings";
 import { Log } from "#server/log";
 import { Hub } from "#server/peers/hub";
+import { addTrust } from "#server/trust/trust-file";
 import { atEnd, tempFolder, until } from "./processes.js";
 
 export const LOOPBACK = "127.0.0.1";

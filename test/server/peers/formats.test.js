@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { UserError } from "#server/home/errors";
+import { UserError } from "#server/errors";
 import { StreamCode } from "#server/peers/api";
-import { parseSharedKeys } from "#server/peers/psk-file";
 import { parseSessions } from "#server/peers/sessions";
 import { decodeHeader, decodeNotice, encodeHeader, encodeNotice } from "#server/peers/wire";
+import { parseSharedKeys } from "#server/trust/psk-file";
 import { bytes, fc, mutated, property } from "../../support/property.js";
 
 const hex = (message) => Buffer.from(message).toString("hex");

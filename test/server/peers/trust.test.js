@@ -5,7 +5,7 @@ import fs from "node:fs";
 import { constants } from "node:os";
 import path from "node:path";
 import { test } from "node:test";
-import { removeTrust } from "#server/home/trust-file";
+import { removeTrust } from "#server/trust/trust-file";
 import { authority, selfSigned } from "../../support/certificates.js";
 import {
   dial,

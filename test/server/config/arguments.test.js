@@ -1,10 +1,10 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { parseArguments, splitWords } from "#server/home/arguments";
-import { UserError } from "#server/home/errors";
-import { list, option, readValues, toggle } from "#server/home/flags";
-import * as kinds from "#server/home/kinds";
-import { RUN_FLAGS, SERVER_FLAGS } from "#server/home/settings";
+import { parseArguments, splitWords } from "#server/config/arguments";
+import { list, option, readValues, toggle } from "#server/config/flags";
+import * as kinds from "#server/config/kinds";
+import { RUN_FLAGS, SERVER_FLAGS } from "#server/config/settings";
+import { UserError } from "#server/errors";
 import { fc, property } from "../../support/property.js";
 
 const table = {

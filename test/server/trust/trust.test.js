@@ -3,9 +3,9 @@ import { generateKeyPairSync } from "node:crypto";
 import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
-import { idOfKey, parseId } from "#server/home/id";
-import { formatEntry, parseEntry, parseTrust } from "#server/home/trust";
-import { addTrust, readTrust, removeTrust, TrustFile } from "#server/home/trust-file";
+import { idOfKey, parseId } from "#server/trust/id";
+import { formatEntry, parseEntry, parseTrust } from "#server/trust/trust";
+import { addTrust, readTrust, removeTrust, TrustFile } from "#server/trust/trust-file";
 import { atEnd, run, tempFolder, until } from "../../support/processes.js";
 import { fc, mutated, property } from "../../support/property.js";
 import { savedAs } from "../../support/saved-as.js";
@@ -119,7 +119,7 @@ test("edits keep comments, bad lines, limits, the mode and a link", async (t) =>
 test("concurrent writers lose nothing", async (t) => {
   const file = path.join(tempFolder(t), "new/trust");
   const batches = Array.from({ length: 4 }, () => Array.from({ length: 10 }, newId));
-  const writer = `const { addTrust } = await import("${import.meta.resolve("#server/home/trust-file")}");
+  const writer = `const { addTrust } = await import("${import.meta.resolve("#server/trust/trust-file")}");
     const [file, ...ids] = process.argv.slice(1);
     await Promise.all(ids.map((id) => addTrust(file, { id, addresses: [] })));`;
   await Promise.all(

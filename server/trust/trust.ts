@@ -1,11 +1,11 @@
 // The trust file: one peer a line, as `ID [name=NAME] [ports=PORTS] [ADDRESS or CIDR]...`.
 import net from "node:net";
 import { printable } from "../../src/text.js";
-import { UserError } from "./errors.js";
-import { expected, type Kind } from "./flags.js";
+import { expected, type Kind } from "../config/flags.js";
+import { formatPorts, includesPort, type PortRange, ports } from "../config/kinds.js";
+import { checkDecoded } from "../config/read.js";
+import { UserError } from "../errors.js";
 import { parseId } from "./id.js";
-import { formatPorts, includesPort, type PortRange, ports } from "./kinds.js";
-import { checkDecoded } from "./read.js";
 
 export const TRUST_VERSION = 1;
 

@@ -1,5 +1,5 @@
 // Tables of flags. One table gives a command's parser, its help, its completion and its part of the TOML file.
-import { quoted, USAGE, UserError, within } from "./errors.js";
+import { quoted, USAGE, UserError, within } from "../errors.js";
 
 /** A kind of value. `parse` throws a UserError for text that is not one. */
 export interface Kind<Value> {

@@ -22,17 +22,17 @@ import type {
   TicketKeeper,
   Verifier,
 } from "../../src/tls/options.js";
-import { UserError } from "../home/errors.js";
-import { idOfKey } from "../home/id.js";
-import { agentSocket, type Identity, loadIdentity, loadSecret } from "../home/identity.js";
-import { includesPort } from "../home/kinds.js";
-import type { Home } from "../home/paths.js";
-import { readCertificates } from "../home/pem.js";
-import { decodeText, readBytes } from "../home/read.js";
-import type { ServerSettings } from "../home/settings.js";
-import type { TrustFile } from "../home/trust-file.js";
-import { isOwnAddress } from "./hosts.js";
+import { includesPort } from "../config/kinds.js";
+import type { Home } from "../config/paths.js";
+import { decodeText, readBytes } from "../config/read.js";
+import type { ServerSettings } from "../config/settings.js";
+import { UserError } from "../errors.js";
+import { isOwnAddress } from "../hosts.js";
+import { idOfKey } from "./id.js";
+import { agentSocket, type Identity, loadIdentity, loadSecret } from "./identity.js";
+import { readCertificates } from "./pem.js";
 import { parseSharedKeys, type SharedKey } from "./psk-file.js";
+import type { TrustFile } from "./trust-file.js";
 
 /** A peer that we turned down, with what would change that. */
 export class Distrust extends TlsError {

@@ -1,8 +1,8 @@
 // Certificate and key files: PEM however it was saved, indented or annotated, or plain DER.
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { printable } from "../../src/text.js";
-import { UserError } from "./errors.js";
-import { decodeText, readBytes } from "./read.js";
+import { decodeText, readBytes } from "../config/read.js";
+import { UserError } from "../errors.js";
 
 interface Block {
   readonly label: string;

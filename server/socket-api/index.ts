@@ -2,7 +2,7 @@
 import { constants } from "node:os";
 import { Ready, reactor } from "../../src/net/reactor.js";
 import type { Connection } from "../../src/quic/api.js";
-import { codeOf } from "../home/errors.js";
+import { codeOf } from "../errors.js";
 import { closeAll, native } from "../local/native.js";
 import { Refusal } from "../local/protocol.js";
 import { reply } from "../local/reply.js";

@@ -1,6 +1,6 @@
 // Command lines, read against a table of flags. Node's parseArgs has no optional values, and a library would
 // cost `quicify run` more time than it has.
-import { quoted, USAGE, UserError } from "./errors.js";
+import { quoted, USAGE, UserError } from "../errors.js";
 import { type Flag, flagName, type Given, type Table } from "./flags.js";
 
 export interface Arguments {

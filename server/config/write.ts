@@ -6,7 +6,7 @@ import path from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { loadAddon } from "../../src/addon/load.js";
 import { printable } from "../../src/text.js";
-import { causeOf, codeOf, UserError } from "./errors.js";
+import { causeOf, codeOf, UserError } from "../errors.js";
 import { readTextIfPresent } from "./read.js";
 
 const LOCK_PATIENCE = 60_000;

@@ -1,8 +1,9 @@
 // Reading, following and editing the trust file. Edits leave the user's comments and other lines as they are.
 import fs from "node:fs";
 import { messageOf, printable } from "../../src/text.js";
-import { quoted, UserError } from "./errors.js";
-import { readTextIfPresent } from "./read.js";
+import { readTextIfPresent } from "../config/read.js";
+import { updateText } from "../config/write.js";
+import { quoted, UserError } from "../errors.js";
 import {
   checkVersion,
   formatEntry,
@@ -12,7 +13,6 @@ import {
   Trust,
   type TrustEntry,
 } from "./trust.js";
-import { updateText } from "./write.js";
 
 const HEADER = `# The peers that this host trusts, one a line: ID [name=NAME] [ports=PORTS] [ADDRESS or CIDR]...
 version ${TRUST_VERSION}

@@ -2,8 +2,8 @@
 // for those addresses.
 import { printable } from "../../src/text.js";
 import type { ExternalPsk } from "../../src/tls/options.js";
-import { UserError, within } from "../home/errors.js";
-import { checkVersion, parseNetwork, peerName, Trust } from "../home/trust.js";
+import { UserError, within } from "../errors.js";
+import { checkVersion, parseNetwork, peerName, Trust } from "./trust.js";
 
 export interface SharedKey extends ExternalPsk {
   readonly name: string;

@@ -3,13 +3,13 @@ import { createHash, type KeyObject, randomBytes, X509Certificate } from "node:c
 import fs from "node:fs";
 import { messageOf, printable } from "../../src/text.js";
 import { schemesFor, USABLE_KEYS } from "../../src/tls/schemes.js";
-import { UserError } from "./errors.js";
+import type { Home } from "../config/paths.js";
+import { decodeText, readBytes } from "../config/read.js";
+import type { ServerSettings } from "../config/settings.js";
+import { createOnce } from "../config/write.js";
+import { UserError } from "../errors.js";
 import { idOfKey } from "./id.js";
-import type { Home } from "./paths.js";
 import { readCertificates, readPrivateKey } from "./pem.js";
-import { decodeText, readBytes } from "./read.js";
-import type { ServerSettings } from "./settings.js";
-import { createOnce } from "./write.js";
 
 export interface Identity {
   readonly id: string;

@@ -1,6 +1,6 @@
 // Where quicify keeps its files: all in QUICIFY_HOME, or else in the XDG folders.
 import { printable } from "../../src/text.js";
-import { causeOf, UserError } from "./errors.js";
+import { causeOf, UserError } from "../errors.js";
 
 const fs = process.getBuiltinModule("node:fs");
 const path = process.getBuiltinModule("node:path");

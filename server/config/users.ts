@@ -1,5 +1,5 @@
 import { spawnSync } from "node:child_process";
-import { quoted, UserError } from "./errors.js";
+import { quoted, UserError } from "../errors.js";
 
 /** Node cannot look a user up by name, and `id` asks every source that the system does. */
 export function uidOf(user: string): number {

@@ -1,6 +1,6 @@
 // A public key as one word: a prefix with the format's version, the key's SHA-256 and three check digits.
 import { createHash, type KeyObject } from "node:crypto";
-import { quoted, USAGE, UserError } from "./errors.js";
+import { quoted, USAGE, UserError } from "../errors.js";
 
 const PREFIX = "quic1";
 const DIGITS = 53;

@@ -3,8 +3,8 @@ import os from "node:os";
 import path from "node:path";
 import { parse, stringify, TomlError } from "smol-toml";
 import { printable } from "../../src/text.js";
+import { quoted, UserError, within } from "../errors.js";
 import { suggestion } from "./arguments.js";
-import { quoted, UserError, within } from "./errors.js";
 import { type Flag, flagName, type Given, isPath, type Table } from "./flags.js";
 import { checkDecoded, decodeText } from "./read.js";
 
