@@ -2,14 +2,14 @@ import type { Row } from "../../lab/bench/part.js";
 import { PARTS, type PartName } from "../../lab/bench/parts.js";
 import { TABLE_HEADINGS, tableCells } from "../../lab/bench/table.js";
 import { LabError } from "../../lab/error.js";
+import { writeResult } from "../../lab/files.js";
+import { decimal } from "../../lab/kinds.js";
 import { describeMachine, thisMachine } from "../../lab/machine.js";
+import { showProgress } from "../../lab/progress.js";
 import { list, option } from "../../server/config/flags.js";
 import { choice, file, integer, text } from "../../server/config/kinds.js";
 import { columns } from "../columns.js";
 import { defineCommand } from "../command.js";
-import { writeResult } from "../lab/files.js";
-import { decimal } from "../lab/kinds.js";
-import { showProgress } from "../lab/progress.js";
 
 const RESULTS_VERSION = 1;
 const NAMES = Object.keys(PARTS) as PartName[];

@@ -1,10 +1,14 @@
 import fs from "node:fs";
 import path from "node:path";
 import { LabError } from "../../lab/error.js";
+import { SCENARIO_FLAGS } from "../../lab/experiment/flags.js";
 import { RESULTS_VERSION, type Results } from "../../lab/experiment/results.js";
 import { checkMachine, countRuns, runScenarios } from "../../lab/experiment/run.js";
 import { describePath, PRESETS, type Scenario } from "../../lab/experiment/scenario.js";
+import { parseScenarioFile, scenariosOf } from "../../lab/experiment/scenario-file.js";
+import { writeResult } from "../../lab/files.js";
 import { thisMachine } from "../../lab/machine.js";
+import { showProgress } from "../../lab/progress.js";
 import { reportPage } from "../../lab/report/page.js";
 import { goodputPlots } from "../../lab/report/plots.js";
 import { summaryTable } from "../../lab/report/summary.js";
@@ -15,10 +19,6 @@ import { UserError } from "../../server/errors.js";
 import { printable } from "../../src/text.js";
 import { columns } from "../columns.js";
 import { defineCommand } from "../command.js";
-import { writeResult } from "../lab/files.js";
-import { showProgress } from "../lab/progress.js";
-import { SCENARIO_FLAGS } from "../lab/scenario-flags.js";
-import { parseScenarioFile, scenariosOf } from "../lab/scenarios.js";
 
 function gatherScenarios(operands: readonly string[], files: readonly string[], given: Given): Scenario[] {
   const fromFile = (name: string): Scenario[] => parseScenarioFile(name, decodeText(readBytes(name)), given);

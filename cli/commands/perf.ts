@@ -1,5 +1,5 @@
+import { checkMode, PERF_FLAGS } from "../../lab/perf/flags.js";
 import { defineCommand } from "../command.js";
-import { checkMode, PERF_FLAGS } from "../lab/perf-flags.js";
 import { versionLine } from "../version.js";
 
 export default defineCommand({
@@ -18,6 +18,6 @@ export default defineCommand({
   async run({ flags, given }) {
     if (flags.version) return console.log(versionLine());
     checkMode(flags, given);
-    await (await import("../lab/perf-run.js")).runPerf(flags);
+    await (await import("../../lab/perf/run.js")).runPerf(flags);
   },
 });

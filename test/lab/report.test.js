@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { scenariosOf } from "#cli/lab/scenarios";
 import { contendersOf } from "#lab/experiment/scenario";
+import { scenariosOf } from "#lab/experiment/scenario-file";
 import { thisMachine } from "#lab/machine";
 import { ticksUpTo } from "#lab/report/charts";
 import { reportPage } from "#lab/report/page";

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { bitRate, bufferSize } from "#cli/lab/kinds";
-import { parseScenarioFile, scenariosOf } from "#cli/lab/scenarios";
 import { contendersOf, describePath } from "#lab/experiment/scenario";
+import { parseScenarioFile, scenariosOf } from "#lab/experiment/scenario-file";
+import { bitRate, bufferSize } from "#lab/kinds";
 import { UserError } from "#server/errors";
 import { fc, property } from "../support/property.js";
 

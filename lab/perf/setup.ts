@@ -1,8 +1,6 @@
 // Turns the flags of `quicify perf` into its targets, listeners and files.
 import { randomBytes } from "node:crypto";
 import fs from "node:fs";
-import type { Entrance, Leg, Target } from "../../lab/perf/options.js";
-import type { ProxyOptions } from "../../lab/perf/proxy.js";
 import { readValues } from "../../server/config/flags.js";
 import { findHome } from "../../server/config/paths.js";
 import { SERVER_FLAGS } from "../../server/config/settings.js";
@@ -18,8 +16,10 @@ import { type Address, isIPv6 } from "../../src/quic/address.js";
 import { printable } from "../../src/text.js";
 import { insecureAcceptAny, ticketKeeper } from "../../src/tls/index.js";
 import type { Alpn, CommonTlsOptions, GroupName } from "../../src/tls/options.js";
-import { DEFAULT_PORT, legOf, type PerfFlags } from "./perf-flags.js";
-import { SessionFile } from "./perf-session.js";
+import { DEFAULT_PORT, legOf, type PerfFlags } from "./flags.js";
+import type { Entrance, Leg, Target } from "./options.js";
+import type { ProxyOptions } from "./proxy.js";
+import { SessionFile } from "./session.js";
 
 /** qperf knows only P-256. Offering anything else first would add a round trip to every connection time. */
 const QPERF_GROUPS: readonly GroupName[] = ["p256", "x25519", "x25519mlkem768", "p384"];

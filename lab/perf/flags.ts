@@ -1,6 +1,5 @@
 // The flags of `quicify perf`: qperf's, and a few more.
-import { STANDARD_ACK_FREQUENCY } from "../../lab/perf/ack-policy.js";
-import type { Leg } from "../../lab/perf/options.js";
+
 import {
   flagName,
   type Given,
@@ -20,7 +19,9 @@ import {
   VERSION_1,
   VERSION_2,
 } from "../../src/quic/settings.js";
-import { bufferSize, decimal } from "./kinds.js";
+import { bufferSize, decimal } from "../kinds.js";
+import { STANDARD_ACK_FREQUENCY } from "./ack-policy.js";
+import type { Leg } from "./options.js";
 
 export const DEFAULT_PORT = 18080;
 const UINT64_MAX = "18446744073709551615";

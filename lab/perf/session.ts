@@ -1,9 +1,10 @@
 // The file of `quicify perf --session`.
-import type { Session } from "../../lab/perf/options.js";
+
 import { readTextIfPresent } from "../../server/config/read.js";
 import { writeAtomically } from "../../server/config/write.js";
 import { UserError } from "../../server/errors.js";
 import { printable } from "../../src/text.js";
+import type { Session } from "./options.js";
 
 const HEADER = "quicify perf session, version 1";
 

@@ -1,10 +1,11 @@
 // The flags that describe scenarios. The letters are those of the OpenSAND testbed's scripts.
-import { type ByRole, byRole, CONGESTION_LETTERS, PRESETS } from "../../lab/experiment/scenario.js";
-import { type DelayStep, fixedDelay, MAX_DELAY_STEPS } from "../../lab/testbed/network.js";
+
 import { expected, type Kind, list, option, type Table, toggle } from "../../server/config/flags.js";
 import { choice, integer, text } from "../../server/config/kinds.js";
 import { CONGESTION_NAMES, type CongestionName, SETTING_RANGES } from "../../src/quic/settings.js";
-import { bitRate, bufferSize, decimal } from "./kinds.js";
+import { bitRate, bufferSize, decimal } from "../kinds.js";
+import { type DelayStep, fixedDelay, MAX_DELAY_STEPS } from "../testbed/network.js";
+import { type ByRole, byRole, CONGESTION_LETTERS, PRESETS } from "./scenario.js";
 
 const MAX_RUNS = 10_000;
 

@@ -1,19 +1,13 @@
 // Turns flags, and files with one line of flags for each scenario, into scenarios.
-import { countRuns } from "../../lab/experiment/run.js";
-import {
-  addDelays,
-  lettersOf,
-  PRESETS,
-  ROLES,
-  roundTripRange,
-  type Scenario,
-} from "../../lab/experiment/scenario.js";
-import { fixedDelay, queueFor } from "../../lab/testbed/network.js";
+
 import { parseArguments, splitWords } from "../../server/config/arguments.js";
 import { type Given, readValues, type Values } from "../../server/config/flags.js";
 import { quoted, USAGE, UserError, within } from "../../server/errors.js";
 import { printable } from "../../src/text.js";
-import { SCENARIO_FLAGS } from "./scenario-flags.js";
+import { fixedDelay, queueFor } from "../testbed/network.js";
+import { SCENARIO_FLAGS } from "./flags.js";
+import { countRuns } from "./run.js";
+import { addDelays, lettersOf, PRESETS, ROLES, roundTripRange, type Scenario } from "./scenario.js";
 
 const MAX_SCENARIOS = 1000;
 const PROXY_BUFFER = 2 ** 20;

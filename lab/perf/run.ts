@@ -1,12 +1,6 @@
 // The three modes of `quicify perf`.
 import { once } from "node:events";
 import os from "node:os";
-import { LabError } from "../../lab/error.js";
-import { runClient } from "../../lab/perf/client.js";
-import type { Entrance, Leg, Reporting, Target } from "../../lab/perf/options.js";
-import { runProxy } from "../../lab/perf/proxy.js";
-import { announce } from "../../lab/perf/report.js";
-import { runServer } from "../../lab/perf/server.js";
 import { codeOf, USAGE, UserError } from "../../server/errors.js";
 import { covers } from "../../server/hosts.js";
 import { Distrust } from "../../server/trust/security.js";
@@ -16,8 +10,14 @@ import { QuicError } from "../../src/quic/errors.js";
 import { checkSettings } from "../../src/quic/settings.js";
 import { messageOf, printable } from "../../src/text.js";
 import { Alert } from "../../src/tls/index.js";
-import type { PerfFlags } from "./perf-flags.js";
-import { PerfSetup } from "./perf-setup.js";
+import { LabError } from "../error.js";
+import { runClient } from "./client.js";
+import type { PerfFlags } from "./flags.js";
+import type { Entrance, Leg, Reporting, Target } from "./options.js";
+import { runProxy } from "./proxy.js";
+import { announce } from "./report.js";
+import { runServer } from "./server.js";
+import { PerfSetup } from "./setup.js";
 
 function describeLeg(leg: Leg): string {
   const { congestion, initialWindow } = checkSettings(leg.settings);

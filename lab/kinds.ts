@@ -1,5 +1,5 @@
 // Kinds of value that only the measuring commands take.
-import { expected, type Kind } from "../../server/config/flags.js";
+import { expected, type Kind } from "../server/config/flags.js";
 
 export function decimal(low: number, high: number, placeholder = "N"): Kind<number> {
   const parse = (given: string): number => {
