@@ -6,8 +6,8 @@ import { formatAddress } from "../src/quic/address.js";
 import { messageOf, printable } from "../src/text.js";
 import type { HostAndPort } from "./config/kinds.js";
 import { UserError } from "./errors.js";
+import { heldBy } from "./peers/connections.js";
 import type { Hub } from "./peers/hub.js";
-import { heldBy } from "./peers/links.js";
 
 const MAX_SCRAPERS = 64;
 
@@ -31,28 +31,28 @@ function registryOf(hub: Hub): Registry {
       },
     });
   };
-  const { links, failures, ports } = hub;
+  const { connections, failures, ports } = hub;
   add("listeners", "Listening sockets.", [], () => [...ports.all].flatMap((port) => port.claims).length);
-  add("connections", "Open QUIC connections.", [], () => links.all.size);
-  add("sockets", "Open bridged sockets.", [], () => links.channels.length);
-  add("held_bytes", "Bytes that sockets hold unread or unacknowledged.", [], () => heldBy(links.all));
+  add("connections", "Open QUIC connections.", [], () => connections.all.size);
+  add("sockets", "Open bridged sockets.", [], () => connections.channels.length);
+  add("held_bytes", "Bytes that sockets hold unread or unacknowledged.", [], () => heldBy(connections.all));
   add("certificate_expiry_timestamp_seconds", "When our certificate expires.", [], () => {
     return Date.parse(hub.security.identity.chain[0].validTo) / 1000;
   });
   add("sockets_opened_total", "Sockets connected and accepted.", ["direction"], () => {
-    return { out: links.sockets.dialled, in: links.sockets.accepted };
+    return { out: connections.sockets.dialled, in: connections.sockets.accepted };
   });
-  add("sockets_shed_total", "Sockets reset to stay within a memory limit.", [], () => links.shed);
-  add("handshakes_total", "Completed handshakes.", ["kind"], () => links.handshakes);
+  add("sockets_shed_total", "Sockets reset to stay within a memory limit.", [], () => connections.shed);
+  add("handshakes_total", "Completed handshakes.", ["kind"], () => connections.handshakes);
   add("failures_total", "Failed connects and refused peers.", ["direction", "kind"], () => {
     return Object.fromEntries(failures.totals);
   });
   add("fallbacks_total", "Connects that went on over TCP.", [], () => failures.fallbacks);
-  add("sent_bytes_total", "UDP payload sent.", [], () => links.traffic().bytesSent);
-  add("received_bytes_total", "UDP payload received.", [], () => links.traffic().bytesReceived);
-  add("sent_packets_total", "QUIC packets sent.", [], () => links.traffic().packetsSent);
-  add("received_packets_total", "QUIC packets received.", [], () => links.traffic().packetsReceived);
-  add("lost_packets_total", "QUIC packets declared lost.", [], () => links.traffic().packetsLost);
+  add("sent_bytes_total", "UDP payload sent.", [], () => connections.traffic().bytesSent);
+  add("received_bytes_total", "UDP payload received.", [], () => connections.traffic().bytesReceived);
+  add("sent_packets_total", "QUIC packets sent.", [], () => connections.traffic().packetsSent);
+  add("received_packets_total", "QUIC packets received.", [], () => connections.traffic().packetsReceived);
+  add("lost_packets_total", "QUIC packets declared lost.", [], () => connections.traffic().packetsLost);
 
   collectDefaultMetrics({ register: registry });
   // Some of the library's figures on Node's insides break Prometheus's naming rules.

@@ -2,10 +2,10 @@
 import type { Given } from "./config/flags.js";
 import { defaultSocket, findHome } from "./config/paths.js";
 import { uidOf } from "./config/users.js";
+import { exitWith, type Front, runService } from "./lifecycle.js";
 import { type Control, serveControl } from "./local/index.js";
 import { endWhenUnused } from "./on-demand.js";
 import type { Hub } from "./peers/hub.js";
-import { exitWith, type Front, runService } from "./service.js";
 import { QuicApi } from "./socket-api/index.js";
 import { statusOf } from "./status.js";
 import { tuneProcess } from "./tuning.js";
@@ -31,7 +31,8 @@ export function runServer(given: Given, onDemand: boolean): Promise<void> {
     const control = openControl(hub, path, quicApi);
     hub.log.info("serving", { socket: path, id: hub.security.identity.id });
     if (onDemand) {
-      const isIdle = (): boolean => !control.inUse() && !quicApi.busy && hub.links.channels.length === 0;
+      const isIdle = (): boolean =>
+        !control.inUse() && !quicApi.busy && hub.connections.channels.length === 0;
       endWhenUnused(path, isIdle, () => {
         control.close();
         void exitWith(hub, 0);

@@ -128,8 +128,8 @@ export function statusOf(hub: Hub, fallbacks: readonly Fallback[], foreign: read
       })),
     ),
     connections: [
-      ...[...hub.links.all].map((link) =>
-        describe(link.connection, link.credential?.id, [...link.channels.values()]),
+      ...[...hub.connections.all].map((peer) =>
+        describe(peer.connection, peer.credential?.id, [...peer.channels.values()]),
       ),
       ...foreign.map((connection) => describe(connection)),
     ],

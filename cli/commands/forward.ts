@@ -9,7 +9,7 @@ const { alpn, serverName } = DIAL_FLAGS;
 
 const load = async () => ({
   ...(await import("../../server/forward/index.js")),
-  ...(await import("../../server/service.js")),
+  ...(await import("../../server/lifecycle.js")),
 });
 
 /** The file's metrics port is the server's, which may be running beside us. */

@@ -51,7 +51,7 @@ export default defineCommand({
     const target = hostAndPort().parse(where);
     const { setTimeout: sleep } = await import("node:timers/promises");
     const { reach } = await import("../../server/reach.js");
-    const { quietHub, exitWith } = await import("../../server/service.js");
+    const { quietHub, exitWith } = await import("../../server/lifecycle.js");
     const hub = await quietHub({ handshakeTimeout: [DEFAULT_TIMEOUT], ...given });
     const print = (record: object, text: string): void =>
       console.log(json ? JSON.stringify({ version: 1, ...record }) : text);

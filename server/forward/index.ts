@@ -7,10 +7,10 @@ import { formatAddress } from "../../src/quic/address.js";
 import { messageOf, printable } from "../../src/text.js";
 import type { HostAndPort } from "../config/kinds.js";
 import { UserError } from "../errors.js";
+import type { Front } from "../lifecycle.js";
 import type { Channel, Incoming, Listening } from "../peers/api.js";
 import type { Hub } from "../peers/hub.js";
 import { type Reach, reach, resolve } from "../reach.js";
-import type { Front } from "../service.js";
 import { splice } from "./splice.js";
 
 const SOCKET_OPTIONS = { allowHalfOpen: true, noDelay: true };

@@ -3,13 +3,13 @@ import { systemError } from "../../src/net/system-error.js";
 import { messageOf } from "../../src/text.js";
 import type { Log } from "../log.js";
 import type { Peers } from "../peers/api.js";
+import { type Caller, Dispatcher } from "./dispatch.js";
 import { Doorway } from "./doorway.js";
 import { Keeper } from "./keeper.js";
 import { closeAll, errno, native } from "./native.js";
 import { malformed, Refusal, RequestType } from "./protocol.js";
 import { reply } from "./reply.js";
 import { type Request, type RequestHandler, Requests } from "./requests.js";
-import { type Caller, SocketService } from "./service.js";
 import type { Fallback } from "./socket.js";
 
 export type { Fallback, Request };
@@ -30,7 +30,7 @@ export class Control implements RequestHandler {
   private readonly ownUser = process.geteuid?.() ?? 0;
   private readonly doorway: Doorway;
   private readonly keeper: Keeper;
-  private readonly service: SocketService;
+  private readonly dispatcher: Dispatcher;
   private readonly requests: Requests;
   private otherUsers: readonly number[] = [];
 
@@ -38,7 +38,7 @@ export class Control implements RequestHandler {
     const { path, peers, log } = options;
     this.doorway = new Doorway(path);
     this.keeper = new Keeper(path, log);
-    this.service = new SocketService({
+    this.dispatcher = new Dispatcher({
       peers,
       log,
       keeper: this.keeper,
@@ -53,12 +53,12 @@ export class Control implements RequestHandler {
 
   /** Connections that are open, or that hold bytes which the peer has not acknowledged. */
   get sockets(): number {
-    return this.service.busyConnections;
+    return this.dispatcher.busyConnections;
   }
 
   /** Whether a hooked program is alive, or anything is still open or undelivered. */
   inUse(): boolean {
-    return this.service.listenerCount > 0 || this.doorway.hasPrograms() || this.sockets > 0;
+    return this.dispatcher.listenerCount > 0 || this.doorway.hasPrograms() || this.sockets > 0;
   }
 
   allowUsers(users: readonly number[]): void {
@@ -68,7 +68,7 @@ export class Control implements RequestHandler {
 
   /** The connections that are carried by TCP. */
   fallbacks(): Fallback[] {
-    return this.service.fallbacks();
+    return this.dispatcher.fallbacks();
   }
 
   /** Takes no more requests or connections, and leaves the listeners to the next server. Connections live on. */
@@ -76,14 +76,14 @@ export class Control implements RequestHandler {
     this.requests.close();
     this.doorway.close();
     this.keeper.close();
-    this.service.closeListeners();
+    this.dispatcher.closeListeners();
   }
 
   onRequest(request: Request): void {
     try {
       const caller = this.identify(request);
       if (request.type === RequestType.Command) this.runCommand(request, caller);
-      else if (request.type !== RequestType.QuicApi) this.service.serve(request, caller);
+      else if (request.type !== RequestType.QuicApi) this.dispatcher.serve(request, caller);
       else if (this.options.quicCall) this.options.quicCall(request);
       else throw new Refusal(errno.EPROTONOSUPPORT, "this server does not offer the QUIC socket API");
     } catch (error) {

@@ -1,7 +1,7 @@
-// Carries one connection between the server's end of a pair and a link, and maps the endings of each to the other.
+// Carries one connection between the server's end of a pair and a far side, and maps the endings of each to the other.
 import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
 import { StreamCode } from "../peers/api.js";
-import type { Link, LinkHandler, LinkStream } from "./link.js";
+import type { FarHandler, FarSide, FarStream } from "./far-side.js";
 import { errno, MAX_SPANS, native, Shut, Take, TakeState } from "./native.js";
 import { type PathInfo, TcpState } from "./protocol.js";
 
@@ -19,7 +19,7 @@ export interface PumpOwner {
   readonly id: number;
   /** A close is to reset the connection (SO_LINGER with no time). */
   readonly abortive: boolean;
-  /** The pair and the link are both done with. */
+  /** The pair and the far side are both done with. */
   onFinished(): void;
 }
 
@@ -32,8 +32,8 @@ function checkOrphans(): void {
   orphanTimer = orphans.size > 0 ? orphanTimer?.refresh() : undefined;
 }
 
-export class Pump implements Watcher, LinkHandler {
-  private readonly stream: LinkStream;
+export class Pump implements Watcher, FarHandler {
+  private readonly stream: FarStream;
   /** The program was told that it is connected before the listener had answered. */
   private readonly openedEarly: boolean;
 
@@ -63,7 +63,7 @@ export class Pump implements Watcher, LinkHandler {
    * though only for a moment if the program asked for the reset.
    */
   private reset: "no" | "after-bytes" | "soon" = "no";
-  private linkOpen = true;
+  private farOpen = true;
   private finished = false;
   private idleSeconds = 0;
   private lastAcknowledged = -1;
@@ -71,18 +71,18 @@ export class Pump implements Watcher, LinkHandler {
   /** `fd` is watched already, on behalf of the owner, and has one byte that was read before. */
   constructor(
     private fd: number,
-    private readonly link: Link,
+    private readonly far: FarSide,
     private readonly owner: PumpOwner,
   ) {
-    this.stream = link.stream;
-    this.openedEarly = link.unanswered;
-    link.attach(this);
+    this.stream = far.stream;
+    this.openedEarly = far.unanswered;
+    far.attach(this);
   }
 
   /** The program may still use the socket, or some of what it wrote has not been acknowledged. */
   get busy(): boolean {
     if (this.fd >= 0 && !(this.hungUp && this.outputDone)) return true;
-    return this.linkOpen && (this.stream.unacknowledged > 0 || this.reset !== "no");
+    return this.farOpen && (this.stream.unacknowledged > 0 || this.reset !== "no");
   }
 
   /** Asks the kernel, since the event may still be on its way. */
@@ -99,7 +99,7 @@ export class Pump implements Watcher, LinkHandler {
       state = stream.unacknowledged + unsent > 0 ? TcpState.FinWait1 : TcpState.FinWait2;
     const bytesReceived = stream.bytesRead + stream.readable;
     const { unacknowledged, bytesWritten: bytesSent } = stream;
-    return { ...this.link.path(), state, unsent, unacknowledged, bytesSent, bytesReceived };
+    return { ...this.far.path(), state, unsent, unacknowledged, bytesSent, bytesReceived };
   }
 
   onReady(events: number): void {
@@ -146,7 +146,7 @@ export class Pump implements Watcher, LinkHandler {
   }
 
   onClose(_stream: unknown, error: { readonly kind: string } | undefined): void {
-    this.linkOpen = false;
+    this.farOpen = false;
     if (error) this.onCut(error.kind === "timeout" ? errno.ETIMEDOUT : errno.ECONNRESET);
     else this.onReadable();
   }
@@ -166,10 +166,10 @@ export class Pump implements Watcher, LinkHandler {
   private onHangUp(withUnreadBytes: boolean): void {
     if (this.reset === "no" && (withUnreadBytes || (this.owner.abortive && native.pairIsClosed(this.fd)))) {
       this.reset = this.owner.abortive ? "soon" : "after-bytes";
-      this.link.hurry();
+      this.far.hurry();
     }
     this.hungUp = true;
-    if (!this.linkOpen) return;
+    if (!this.farOpen) return;
     orphans.add(this);
     orphanTimer ??= setTimeout(checkOrphans, 1000).unref();
   }
@@ -191,7 +191,7 @@ export class Pump implements Watcher, LinkHandler {
       if (count === 0) return;
       takeState[TakeState.Held] = this.held;
       takeState[TakeState.Flags] = this.takeFlags;
-      const taken = native.pairTake(this.fd, this.link.memory, spans, count, takeState);
+      const taken = native.pairTake(this.fd, this.far.memory, spans, count, takeState);
       stream.commit(Math.max(taken, 0));
       if (taken < 0) {
         this.abort();
@@ -209,7 +209,7 @@ export class Pump implements Watcher, LinkHandler {
 
   private announceUrgent(): void {
     this.awaitsUrgentNotice = true;
-    this.link.markUrgent(() => {
+    this.far.markUrgent(() => {
       this.awaitsUrgentNotice = false;
       this.onWritable();
     });
@@ -217,7 +217,7 @@ export class Pump implements Watcher, LinkHandler {
 
   private deliver(): void {
     const { stream } = this;
-    if (this.programFull || this.link.unanswered) return;
+    if (this.programFull || this.far.unanswered) return;
     while (stream.readable > 0) {
       if (this.fd < 0 || this.inputRefused) {
         this.inputRefused = true;
@@ -226,7 +226,7 @@ export class Pump implements Watcher, LinkHandler {
       }
       const beforeUrgent = this.urgentOffset - stream.bytesRead;
       const count = stream.peek(spans, beforeUrgent < 0 ? BATCH : Math.min(Math.max(beforeUrgent, 1), BATCH));
-      const sent = native.pairGive(this.fd, this.link.memory, spans, count, beforeUrgent === 0 ? 1 : 0);
+      const sent = native.pairGive(this.fd, this.far.memory, spans, count, beforeUrgent === 0 ? 1 : 0);
       if (sent >= 0) stream.consume(sent);
       else if (sent === -errno.EPIPE) this.inputRefused = true;
       // A kernel without urgent data on UNIX sockets gets the byte as an ordinary one.
@@ -262,7 +262,7 @@ export class Pump implements Watcher, LinkHandler {
   private onCut(error: number): void {
     this.programFull = false;
     this.deliver();
-    if (!this.stream.complete || this.link.unanswered) {
+    if (!this.stream.complete || this.far.unanswered) {
       this.abort(error);
       return;
     }
@@ -275,7 +275,7 @@ export class Pump implements Watcher, LinkHandler {
   private settle(): void {
     if (this.hungUp && this.inputRefused && this.reset === "no") {
       this.reset = "after-bytes";
-      this.link.hurry();
+      this.far.hurry();
     }
     if (this.fd >= 0 && this.outputDone && this.endDelivered) {
       // The close is clean only if it leaves nothing unread.
@@ -283,12 +283,12 @@ export class Pump implements Watcher, LinkHandler {
       native.pairSkip(this.fd, this.held);
       this.closePair();
     }
-    if (this.reset !== "no" && this.linkOpen) {
+    if (this.reset !== "no" && this.farOpen) {
       const { stream } = this;
       const blocked = this.reset === "soon" && stream.bytesWritten > stream.sendLimit;
       if (blocked || (this.outputDone && stream.unacknowledged === 0)) this.abort();
     }
-    if (this.fd < 0 && !this.linkOpen) this.finish();
+    if (this.fd < 0 && !this.farOpen) this.finish();
   }
 
   /** Resets both sides. The byte that we hold in the pair is what turns its close into a reset. */
@@ -298,7 +298,7 @@ export class Pump implements Watcher, LinkHandler {
       this.closePair();
     }
     this.outputDone = true;
-    this.linkOpen = false;
+    this.farOpen = false;
     this.finish();
   }
 
@@ -314,7 +314,7 @@ export class Pump implements Watcher, LinkHandler {
     this.finished = true;
     orphans.delete(this);
     // After a clean end this does nothing. Otherwise it also frees the bytes that were left unread.
-    this.link.abort();
+    this.far.abort();
     this.owner.onFinished();
   }
 }

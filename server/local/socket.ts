@@ -3,14 +3,14 @@ import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
 import { systemError } from "../../src/net/system-error.js";
 import { type Address, formatAddress } from "../../src/quic/address.js";
 import type { Channel, Dial, DialFailure, DialHandler, Peers } from "../peers/api.js";
-import type { Link } from "./link.js";
+import type { FarSide } from "./far-side.js";
 import { errno, native } from "./native.js";
 import { type PathInfo, type Setup, SetupFlag, TcpState } from "./protocol.js";
 import { PUMP_EVENTS, Pump, type PumpOwner } from "./pump.js";
-import { QuicLink } from "./quic-link.js";
+import { QuicSide } from "./quic-side.js";
 import type { Entry, Registry } from "./registry.js";
 import { reply } from "./reply.js";
-import { connectTcp, TcpLink } from "./tcp-link.js";
+import { connectTcp, TcpSide } from "./tcp-side.js";
 
 /** Threads that may wait in `connect` on one socket. An interrupted call leaves its connection here too. */
 const MAX_AWAITING = 16;
@@ -61,8 +61,8 @@ export abstract class BridgedSocket implements Entry, PumpOwner, Watcher {
     this.closeHolder();
   }
 
-  protected start(link: Link): void {
-    this.pump = new Pump(this.fd, link, this);
+  protected start(far: FarSide): void {
+    this.pump = new Pump(this.fd, far, this);
     this.pump.onReadable();
   }
 
@@ -86,7 +86,7 @@ export class AcceptedSocket extends BridgedSocket {
     channel: Channel,
   ) {
     super(registry, fd, id, parent.user, parent.abortive, -1);
-    this.start(new QuicLink(channel));
+    this.start(new QuicSide(channel));
   }
 
   options(spare: number): readonly number[] {
@@ -164,7 +164,7 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
   }
 
   onConnected(channel: Channel): void {
-    this.connect(new QuicLink(channel));
+    this.connect(new QuicSide(channel));
   }
 
   onFailed(failure: DialFailure): void {
@@ -179,20 +179,20 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
         return;
       }
       this.fallback = { local: setup.local, remote: setup.remote, pid: this.pid };
-      this.connect(new TcpLink(holder, () => this.closeHolder()));
+      this.connect(new TcpSide(holder, () => this.closeHolder()));
     });
   }
 
-  private connect(link: Link): void {
+  private connect(far: FarSide): void {
     // Draining the ballast is what makes the program's socket writable. Its last byte is the first we hold.
     if (native.pairSkip(this.fd, (this.setup?.ballast ?? 1) - 1) < 0) {
-      link.abort();
+      far.abort();
       this.fail(errno.EPROTO, "the socket did not hold the ballast that the hook announced");
       return;
     }
     this.setup = this.attempt = undefined;
     for (const connection of this.awaiting.splice(0)) reply(connection, 0);
-    this.start(link);
+    this.start(far);
   }
 
   private fail(error: number, cause: string): void {

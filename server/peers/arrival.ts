@@ -5,7 +5,7 @@ import type { Stream } from "../../src/quic/api.js";
 import type { QuicError } from "../../src/quic/errors.js";
 import { type Channel, type ChannelHandler, type Incoming, StreamCode } from "./api.js";
 import { refuseStream, type StreamChannel } from "./channel.js";
-import type { Link } from "./link.js";
+import type { PeerConnection } from "./peer-connection.js";
 import { ACCEPT, CloseCode } from "./wire.js";
 
 export class Arrival implements Incoming, ChannelHandler {
@@ -19,7 +19,7 @@ export class Arrival implements Incoming, ChannelHandler {
   private missed: ((handler: ChannelHandler) => void)[] | undefined;
 
   constructor(
-    private readonly link: Link,
+    private readonly peer: PeerConnection,
     private readonly channel: StreamChannel,
     private readonly totals: { accepted: number },
   ) {
@@ -34,7 +34,7 @@ export class Arrival implements Incoming, ChannelHandler {
     this.waiting = false;
     if (missed) {
       for (const event of missed) reactor.defer(() => event(channel.handler));
-    } else if (!this.link.plain && channel.stream.write(ACCEPT) === 0) {
+    } else if (!this.peer.plain && channel.stream.write(ACCEPT) === 0) {
       refuseStream(channel.stream, StreamCode.Elsewhere);
       return undefined;
     }
@@ -46,7 +46,7 @@ export class Arrival implements Incoming, ChannelHandler {
   refuse(): void {
     if (!this.waiting) return;
     this.waiting = false;
-    if (this.link.plain) this.link.close(CloseCode.Refused);
+    if (this.peer.plain) this.peer.close(CloseCode.Refused);
     refuseStream(this.channel.stream, StreamCode.Refused);
   }
 

@@ -10,8 +10,8 @@ import type { FailureLog } from "./failures.js";
 import type { Sessions } from "./sessions.js";
 import type { CloseCode } from "./wire.js";
 
-/** A link, as those who watch over all of them see it. */
-export interface KnownLink {
+/** A connection, as those who watch over all of them see it. */
+export interface KnownConnection {
   readonly connection: Connection;
   readonly channels: ReadonlyMap<number, StreamChannel>;
   readonly credential: Credential | undefined;
@@ -33,10 +33,10 @@ export interface Context {
   readonly sessions: Sessions;
   readonly failures: FailureLog;
   readonly log: Log;
-  readonly links: {
+  readonly connections: {
     readonly sockets: { dialled: number; accepted: number };
-    add(link: KnownLink): void;
-    opened(link: KnownLink): void;
-    closed(link: KnownLink): void;
+    add(peer: KnownConnection): void;
+    opened(peer: KnownConnection): void;
+    closed(peer: KnownConnection): void;
   };
 }

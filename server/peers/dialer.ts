@@ -8,7 +8,7 @@ import type { StreamChannel } from "./channel.js";
 import type { Context } from "./context.js";
 import { type Diagnosis, diagnoseClose, diagnoseRefusal, diagnoseSocket, noAnswer } from "./failures.js";
 import { FallbackPolicy } from "./fallback.js";
-import { type Applicant, OutboundLink, type Pool } from "./outbound.js";
+import { type Applicant, OutboundConnection, type Pool } from "./outbound.js";
 
 /** How often a dial looks at its peer's silence. A dial that may fall back gives up at the first look. */
 const PATIENCE = 3000;
@@ -18,7 +18,7 @@ const MAX_RESTARTS = 3;
 
 export class Dialer implements Pool {
   readonly fallback: FallbackPolicy;
-  private readonly pool = new Map<string, OutboundLink>();
+  private readonly pool = new Map<string, OutboundConnection>();
 
   constructor(readonly context: Context) {
     this.fallback = new FallbackPolicy(context);
@@ -32,33 +32,33 @@ export class Dialer implements Pool {
     return attempt;
   }
 
-  /** The link that `applicant` now waits on, and whether it was dialled for that. */
-  enter(applicant: Applicant): [link: OutboundLink, fresh: boolean] {
+  /** The connection that `applicant` now waits on, and whether it was dialled for that. */
+  enter(applicant: Applicant): [peer: OutboundConnection, fresh: boolean] {
     const { local, remote, serverName = "", alpn } = applicant.request;
     const key = `${isWildcard(local.host) ? "" : local.host} ${remote.host} ${remote.port} ${serverName}`;
     const pooled = alpn === undefined ? this.pool.get(key) : undefined;
     if (pooled?.usable && pooled.enter(applicant)) return [pooled, false];
-    const link = new OutboundLink(this.context, this, key, applicant.request);
-    if (alpn === undefined) this.pool.set(key, link);
-    link.enter(applicant);
-    return [link, true];
+    const peer = new OutboundConnection(this.context, this, key, applicant.request);
+    if (alpn === undefined) this.pool.set(key, peer);
+    peer.enter(applicant);
+    return [peer, true];
   }
 
   confirmed(remote: Address): void {
     this.fallback.succeeded(remote);
   }
 
-  forget(link: OutboundLink): void {
-    if (this.pool.get(link.key) === link) this.pool.delete(link.key);
+  forget(peer: OutboundConnection): void {
+    if (this.pool.get(peer.key) === peer) this.pool.delete(peer.key);
   }
 }
 
 class Attempt implements Dial, Applicant {
   private readonly started = now();
   private readonly timer: NodeJS.Timeout;
-  private link: OutboundLink | undefined;
+  private peer: OutboundConnection | undefined;
   private channel: StreamChannel | undefined;
-  /** The link is older than this attempt, so its end may say nothing about the peer as it is now. */
+  /** The connection is older than this attempt, so its end may say nothing about the peer as it is now. */
   private inherited = false;
   private scout: Dial | undefined;
   private restarts = 0;
@@ -77,8 +77,8 @@ class Attempt implements Dial, Applicant {
   start(): void {
     if (this.over) return;
     try {
-      const [link, fresh] = this.dialer.enter(this);
-      this.link = link;
+      const [peer, fresh] = this.dialer.enter(this);
+      this.peer = peer;
       this.inherited = !fresh;
     } catch (error) {
       reactor.defer(() => this.fail(diagnoseSocket(error, this.request.remote)));
@@ -93,13 +93,13 @@ class Attempt implements Dial, Applicant {
     this.channel = channel;
     if (!this.request.fastOpen) return;
     reactor.defer(() => {
-      if (this.link?.known) channel.deliver();
+      if (this.peer?.known) channel.deliver();
     });
   }
 
   accepted(channel: StreamChannel): void {
     this.finish();
-    if (!this.request.probe) this.dialer.context.links.sockets.dialled++;
+    if (!this.request.probe) this.dialer.context.connections.sockets.dialled++;
     this.handler.onConnected(channel);
   }
 
@@ -111,7 +111,7 @@ class Attempt implements Dial, Applicant {
   lost(error: QuicError | undefined): void {
     const { remote } = this.request;
     const stale =
-      this.inherited && error?.kind !== "local" && (this.link?.confirmed || error?.kind === "timeout");
+      this.inherited && error?.kind !== "local" && (this.peer?.confirmed || error?.kind === "timeout");
     // Behind a balancer, a new connection may reach a server that is not draining.
     const declined =
       error?.kind === "peer" && !error.application && error.code === TransportCode.ConnectionRefused;
@@ -142,42 +142,42 @@ class Attempt implements Dial, Applicant {
       this.channel.waiter = undefined;
       this.channel.abort();
     }
-    this.link?.leave(this);
-    this.link = this.channel = undefined;
+    this.peer?.leave(this);
+    this.peer = this.channel = undefined;
   }
 
   /** Tries again on a new connection, as TCP would send its SYN again. */
   private restart(): boolean {
     if (this.restarts++ >= MAX_RESTARTS) return false;
-    this.link?.retire();
+    this.peer?.retire();
     this.withdraw();
     reactor.defer(() => this.start());
     return true;
   }
 
   private get heard(): boolean {
-    const stats = this.link?.connection.stats();
+    const stats = this.peer?.connection.stats();
     return stats !== undefined && stats.packetsReceived > 0 && stats.lastReceived >= this.started;
   }
 
   private checkSilence(): void {
-    const { link, request, dialer, heard } = this;
-    if (!link || this.over) return;
+    const { peer, request, dialer, heard } = this;
+    if (!peer || this.over) return;
     const limit = heard ? BACKLOG_PATIENCE : dialer.context.transport.handshakeTimeout;
     const impatient = !heard && request.fallback && dialer.fallback.permits(request.remote);
     if (impatient || now() - this.started >= limit) this.fail(noAnswer(request.remote));
-    else if (!heard && link.confirmed && !this.scout) this.sendScout(link);
+    else if (!heard && peer.confirmed && !this.scout) this.sendScout(peer);
   }
 
   /**
    * A NAT or a balancer may have forgotten the pooled connection. But the peer may only be slow, and its
    * program must not see two connections. So we move only once a probe on a new one has overtaken us.
    */
-  private sendScout(link: OutboundLink): void {
-    link.retire();
+  private sendScout(peer: OutboundConnection): void {
+    peer.retire();
     const moveUnlessHeard = (): void => {
       // Answers on the two connections may have arrived together.
-      setImmediate(() => this.over || this.heard || this.link !== link || this.restart());
+      setImmediate(() => this.over || this.heard || this.peer !== peer || this.restart());
     };
     this.scout = this.dialer.dial(
       { ...this.request, probe: true, fastOpen: false },

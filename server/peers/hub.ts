@@ -21,16 +21,16 @@ import type {
   Peers,
   PortRequest,
 } from "./api.js";
-import type { Context, KnownLink } from "./context.js";
+import { Connections } from "./connections.js";
+import type { Context, KnownConnection } from "./context.js";
 import { Dialer } from "./dialer.js";
 import { FailureLog } from "./failures.js";
-import { Links } from "./links.js";
 import { Ports } from "./ports.js";
 import { Sessions } from "./sessions.js";
 import { CloseCode } from "./wire.js";
 
 export class Hub implements Peers, Context {
-  readonly links: Links = new Links(this);
+  readonly connections: Connections = new Connections(this);
   readonly ports: Ports = new Ports(this);
   readonly sessions: Sessions;
   readonly failures: FailureLog;
@@ -38,8 +38,8 @@ export class Hub implements Peers, Context {
   /** For those who keep connections of their own under our trust. */
   onTrustChange: (() => void) | undefined;
   private readonly dialer: Dialer = new Dialer(this);
-  /** Links that an earlier identity or authority admitted. The trust file has no say over their sockets. */
-  private readonly outmoded = new WeakSet<KnownLink>();
+  /** Connections that an earlier identity or authority admitted. The trust file has no say over their sockets. */
+  private readonly outmoded = new WeakSet<KnownConnection>();
 
   /** Throws a UserError if a file that the settings name is unfit. */
   static async open(home: Home, settings: ServerSettings, log: Log): Promise<Hub> {
@@ -83,44 +83,44 @@ export class Hub implements Peers, Context {
     this.followTrust();
     Object.assign(this, { settings, transport, security });
     for (const port of this.ports.all) port.applyRetry();
-    for (const link of this.links.all) {
-      if (link.trusted()) link.retire();
-      else this.outmode(link);
+    for (const peer of this.connections.all) {
+      if (peer.trusted()) peer.retire();
+      else this.outmode(peer);
     }
   }
 
   /** Takes no new connection, and sends the new sockets of peers elsewhere. */
   drain(): void {
     for (const port of this.ports.all) port.stopAccepting();
-    for (const link of this.links.all) link.seal();
+    for (const peer of this.connections.all) peer.seal();
   }
 
   /** Cuts what is left. */
   close(): void {
-    for (const link of this.links.all) {
-      link.close(link.channels.size > 0 ? CloseCode.ShuttingDown : CloseCode.Done);
+    for (const peer of this.connections.all) {
+      peer.close(peer.channels.size > 0 ? CloseCode.ShuttingDown : CloseCode.Done);
     }
     for (const port of this.ports.all) port.close();
     this.trust.close();
     this.sessions.save();
   }
 
-  private outmode(link: KnownLink): void {
-    this.outmoded.add(link);
-    link.seal();
+  private outmode(peer: KnownConnection): void {
+    this.outmoded.add(peer);
+    peer.seal();
   }
 
   private followTrust(): void {
     for (const problem of this.trust.current().problems)
       this.log.warn("the trust file has a fault", { problem });
-    for (const link of this.links.all) {
-      if (link.trusted() || this.outmoded.has(link)) continue;
+    for (const peer of this.connections.all) {
+      if (peer.trusted() || this.outmoded.has(peer)) continue;
       this.log.info("ending the connection of a peer that is no longer trusted", {
-        remote: formatAddress(link.connection.route.remote),
-        peer: link.credential?.id,
+        remote: formatAddress(peer.connection.route.remote),
+        peer: peer.credential?.id,
       });
-      link.seal();
-      link.close(CloseCode.Distrusted);
+      peer.seal();
+      peer.close(CloseCode.Distrusted);
     }
     this.onTrustChange?.();
   }

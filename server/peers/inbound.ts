@@ -7,7 +7,7 @@ import { Arrival } from "./arrival.js";
 import { refuseStream } from "./channel.js";
 import type { Context } from "./context.js";
 import { ourDistrust } from "./failures.js";
-import { Link } from "./link.js";
+import { PeerConnection } from "./peer-connection.js";
 import { ACCEPT, CloseCode, decodeHeader, HEADER_LENGTH } from "./wire.js";
 
 export interface Acceptor {
@@ -15,17 +15,17 @@ export interface Acceptor {
   onIncoming(incoming: Incoming): void;
 }
 
-/** What a link needs of its UDP port. */
+/** What a connection needs of its UDP port. */
 export interface Door {
   /** The listener whose turn it is. */
   acceptorFor(local: Address, alpn: string): Acceptor | undefined;
-  /** The link has ended, or has no socket left. */
-  slackened(link: InboundLink): void;
+  /** The connection has ended, or has no socket left. */
+  slackened(peer: InboundConnection): void;
 }
 
 const header = new Uint8Array(HEADER_LENGTH);
 
-export class InboundLink extends Link {
+export class InboundConnection extends PeerConnection {
   private sealed = false;
   /** Streams of 0-RTT from an address that the peer has not yet proved to be its own. */
   private readonly early = new Set<Stream>();
@@ -45,7 +45,7 @@ export class InboundLink extends Link {
   ) {
     super(context, plain);
     connection.handler = this;
-    context.links.add(this);
+    context.connections.add(this);
   }
 
   trusted(): boolean {
@@ -134,7 +134,7 @@ export class InboundLink extends Link {
       stream.stopSending(StreamCode.Abort);
     } else {
       const channel = this.add(stream, local, { host: remote.host, port }, acceptor.owner);
-      acceptor.onIncoming(new Arrival(this, channel, this.context.links.sockets));
+      acceptor.onIncoming(new Arrival(this, channel, this.context.connections.sockets));
     }
   }
 }

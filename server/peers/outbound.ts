@@ -7,14 +7,14 @@ import { clientHandshake } from "../../src/tls/index.js";
 import { type DialRequest, StreamCode } from "./api.js";
 import { refuseStream, type StreamChannel, type Waiter } from "./channel.js";
 import type { Context } from "./context.js";
-import { Link } from "./link.js";
+import { PeerConnection } from "./peer-connection.js";
 import { BRIDGE_ALPN, encodeHeader, HEADER_LENGTH } from "./wire.js";
 
 const TOKEN_LIFE = 24 * 3_600_000;
 
 export interface Applicant extends Waiter {
   readonly request: DialRequest;
-  /** Looks for a link, or for another one. */
+  /** Looks for a connection, or for another one. */
   start(): void;
   /** Its stream is open, and its header written. */
   opened(channel: StreamChannel): void;
@@ -22,10 +22,10 @@ export interface Applicant extends Waiter {
 
 export interface Pool {
   confirmed(remote: Address): void;
-  forget(link: OutboundLink): void;
+  forget(peer: OutboundConnection): void;
 }
 
-export class OutboundLink extends Link {
+export class OutboundConnection extends PeerConnection {
   readonly connection: Connection;
   readonly waiting = new Set<Applicant>();
   /** The peer has accepted our certificate on this connection. */
@@ -64,7 +64,7 @@ export class OutboundLink extends Link {
       crypto: context.crypto,
       localHost: isWildcard(local.host) ? undefined : local.host,
     });
-    context.links.add(this);
+    context.connections.add(this);
   }
 
   /** The peer has let us in before, so a fast open is likely to succeed. */

@@ -8,7 +8,7 @@ import type { ClientOffer } from "../../src/tls/options.js";
 import { type Binding, covers } from "../hosts.js";
 import type { Owner, PortRequest } from "./api.js";
 import type { Context } from "./context.js";
-import { type Acceptor, type Door, InboundLink } from "./inbound.js";
+import { type Acceptor, type Door, InboundConnection } from "./inbound.js";
 import { RoutedHandshake } from "./routed-handshake.js";
 import { BRIDGE_ALPN } from "./wire.js";
 
@@ -31,7 +31,7 @@ export class Port implements Door, Binding {
   readonly host: string;
   readonly v6Only: boolean;
   private readonly listener: Listener;
-  private readonly links = new Set<InboundLink>();
+  private readonly connections = new Set<InboundConnection>();
   /** Those that a claim took whole. We hear nothing of their end. */
   private readonly handedOver = new Set<Connection>();
   private timer: NodeJS.Timeout | undefined;
@@ -65,7 +65,7 @@ export class Port implements Door, Binding {
   get unneeded(): boolean {
     if (this.claims.length > 0) return false;
     this.prune();
-    return this.handedOver.size === 0 && [...this.links].every((link) => link.channels.size === 0);
+    return this.handedOver.size === 0 && [...this.connections].every((peer) => peer.channels.size === 0);
   }
 
   withdraw(claim: Claim): void {
@@ -89,7 +89,7 @@ export class Port implements Door, Binding {
     if (this.closed) return;
     this.closed = true;
     clearInterval(this.timer);
-    for (const link of this.links) link.close();
+    for (const peer of this.connections) peer.close();
     this.listener.close();
     this.onClosed(this);
   }
@@ -103,15 +103,15 @@ export class Port implements Door, Binding {
     return typeof taker === "object" ? taker : undefined;
   }
 
-  slackened(link: InboundLink): void {
-    if (link.connection.state === "closed") this.links.delete(link);
+  slackened(peer: InboundConnection): void {
+    if (peer.connection.state === "closed") this.connections.delete(peer);
     // The endpoint is at work now, and has yet to acknowledge the stream's end.
     if (this.claims.length === 0) setImmediate(() => this.releaseIfUnneeded());
   }
 
   private releaseIfUnneeded(): void {
     if (this.closed || this.claims.length > 0) return;
-    const lingering = [...this.links].some((link) => link.finished);
+    const lingering = [...this.connections].some((peer) => peer.finished);
     if (this.unneeded && !lingering) this.close();
   }
 
@@ -148,7 +148,9 @@ export class Port implements Door, Binding {
     // A port that outlives its listener still answers bridge clients, to tell them that nothing listens.
     const spoken = alpn ?? (claims.length === 0 ? offered.find((name) => name === BRIDGE_ALPN) : undefined);
     if (spoken === undefined) throw new TlsError(Alert.NoApplicationProtocol, "no listener has that ALPN");
-    this.links.add(new InboundLink(this.context, this, connection, spoken, spoken !== BRIDGE_ALPN));
+    this.connections.add(
+      new InboundConnection(this.context, this, connection, spoken, spoken !== BRIDGE_ALPN),
+    );
     const options = this.context.security.serverOptions(local.port);
     return serverHandshake({ ...options, alpn: spoken === NO_ALPN ? "none" : [spoken] })(host);
   }

@@ -3,11 +3,11 @@ import { constants } from "node:os";
 import { Ready, reactor } from "../../src/net/reactor.js";
 import type { Connection } from "../../src/quic/api.js";
 import { codeOf } from "../errors.js";
+import { boundAddress } from "../local/dispatch.js";
 import { closeAll, native } from "../local/native.js";
 import { Refusal } from "../local/protocol.js";
 import { reply } from "../local/reply.js";
 import type { Request } from "../local/requests.js";
-import { boundAddress } from "../local/service.js";
 import {
   type Answer,
   type Call,

@@ -2,9 +2,9 @@
 import { closeSync } from "node:fs";
 import { type Address, isIPv6, sameAddress } from "../../src/quic/address.js";
 import { covers } from "../hosts.js";
+import { boundAddress } from "../local/dispatch.js";
 import { writeEndpoint } from "../local/listener.js";
 import { ENDPOINT_LENGTH, readEndpoint } from "../local/protocol.js";
-import { boundAddress } from "../local/service.js";
 import { INT, SOL_QUIC } from "./abi.js";
 import { type Answer, type Call, CallType, IPPROTO_UDP, refuse, wouldBlock } from "./call.js";
 import type { Context } from "./context.js";

@@ -37,8 +37,8 @@ test("sockets to one destination share a connection, and show the client's TCP p
     sockets.map(({ channel }) => channel.local),
     expected,
   );
-  assert.deepEqual(client.links.handshakes, { full: 1, resumed: 0, early: 0 });
-  assert.equal(client.links.channels.length, 0);
+  assert.deepEqual(client.connections.handshakes, { full: 1, resumed: 0, early: 0 });
+  assert.equal(client.connections.channels.length, 0);
 });
 
 test("another source address or server name takes another connection", async (t) => {
@@ -47,7 +47,7 @@ test("another source address or server name takes another connection", async (t)
   for (const request of [{}, { local: { host: "127.0.0.9", port: 5 } }, { serverName: "a.example" }]) {
     assert.equal(await outcome(client, address, request), "ok");
   }
-  assert.equal(client.links.all.size, 3);
+  assert.equal(client.connections.all.size, 3);
   assert.deepEqual(arrivals[1].remote, { host: "127.0.0.9", port: 5 });
 });
 
@@ -63,7 +63,7 @@ test("a dial waits for the listener's answer, and may be refused or given up", a
   abandoned.cancel();
   arrivals[0].refuse();
   assert.equal((await refused).failure.kind, "no-listener");
-  await until(() => server.links.channels.length === 0, "the streams' end");
+  await until(() => server.connections.channels.length === 0, "the streams' end");
   assert.equal(arrivals[1].accept(), undefined);
 });
 
@@ -145,12 +145,14 @@ test("stalled sockets do not hold up another", async (t) => {
   const block = Buffer.alloc(1 << 20);
   await until(() => {
     for (const { stream } of stalled) stream.write(block);
-    return server.links.channels.every(({ stream }) => stream.readable >= server.transport.streamWindow - 4);
+    return server.connections.channels.every(
+      ({ stream }) => stream.readable >= server.transport.streamWindow - 4,
+    );
   }, "full windows");
   const lively = await dial(client, address);
   await finish(lively);
   assert.equal(lively.error, undefined);
-  assert.equal(client.links.all.size, 1);
+  assert.equal(client.connections.all.size, 1);
 });
 
 for (const limit of ["maxPeerMemory", "maxMemory"]) {
@@ -165,7 +167,7 @@ for (const limit of ["maxPeerMemory", "maxMemory"]) {
       return large.filter(({ closed }) => closed).length === 3;
     }, "three resets");
     assert.equal(small.closed, undefined);
-    assert.equal(server.links.shed, 3);
+    assert.equal(server.connections.shed, 3);
     assert.ok(server.lines.some(({ mend }) => /^raise --max-/.test(mend)));
   });
 }
@@ -240,7 +242,7 @@ test("past the maximum age new sockets take a new connection, and old ones live 
   const { server, client } = await pair(t, { maxConnectionAge: "1ms" });
   const { address } = listen(server);
   const old = await dial(client, address);
-  await until(() => [...client.links.all][0].retired, "the notice");
+  await until(() => [...client.connections.all][0].retired, "the notice");
   const young = await dial(client, address);
   assert.notEqual(young.stream.connection, old.stream.connection);
   assert.deepEqual([await finish(old), await finish(young)], ["hello", "hello"]);
@@ -254,6 +256,6 @@ test("a dial on a pooled connection that the peer has forgotten starts over", as
   server.close();
   listen(successor, { address: first.address });
   // The news of the close is still on its way.
-  assert.ok([...client.links.all][0].usable);
+  assert.ok([...client.connections.all][0].usable);
   assert.equal(await outcome(client, first.address), "ok");
 });

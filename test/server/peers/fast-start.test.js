@@ -31,7 +31,7 @@ test("a ticket and a token on disk give resumption without Retry, across restart
   listen(await openHub(t, { retry: "always" }, server.home), { address: listening.address });
   const seen = await dial(client, listening.address);
   assert.equal(await finish(seen), "hello");
-  assert.deepEqual(client.links.handshakes, { full: 0, resumed: 1, early: 0 });
+  assert.deepEqual(client.connections.handshakes, { full: 0, resumed: 1, early: 0 });
   assert.equal(seen.stream.connection.stats().retried, false);
 });
 
@@ -40,7 +40,7 @@ test("a damaged session file costs a full handshake and a log line", async (t) =
   fs.writeFileSync(path.join(client.home.state, "sessions.json"), '{"version":9}');
   const again = await openHub(t, {}, client.home);
   assert.equal(await outcome(again, listening.address), "ok");
-  assert.equal(again.links.handshakes.full, 1);
+  assert.equal(again.connections.handshakes.full, 1);
   assert.match(again.lines[0].cause, /not of version 1/);
 });
 
@@ -48,7 +48,7 @@ test("with --early-data the header rides in 0-RTT, and no byte of a program does
   const { listening, client } = await acquainted(t, { earlyData: true }, { earlyData: true });
   const seen = await dial(client, listening.address, {}, sendAtOnce);
   assert.equal(await finish(seen), "early hello");
-  assert.equal(client.links.handshakes.early, 1);
+  assert.equal(client.connections.handshakes.early, 1);
   assert.equal(seen.stream.connection.stats().earlyBytes, 4);
 });
 
@@ -68,12 +68,12 @@ test("0-RTT from an address that no token vouches for waits for the handshake", 
   const { server, listening, client } = await acquainted(t, { earlyData: true });
   client.sessions.take(`127.0.0.1:${listening.address.port}`);
   const states = [];
-  listening.arrivals.push = () => states.push([...server.links.all].at(-1).connection.state);
+  listening.arrivals.push = () => states.push([...server.connections.all].at(-1).connection.state);
   assert.equal(
     await finish(await dial(client, listening.address, { fastOpen: true }, sendAtOnce)),
     "early hello",
   );
-  assert.equal(server.links.handshakes.early, 1);
+  assert.equal(server.connections.handshakes.early, 1);
   assert.deepEqual(states, ["ready"]);
 });
 

@@ -122,7 +122,7 @@ test("a pre-shared key admits its holders, for the addresses on its line", async
   });
   const { server, client, address } = await strangers(t, keys("a"), keys("a", "127.0.0.0/8"));
   assert.equal(await outcome(client, address), "ok");
-  assert.equal([...server.links.all][0].credential.id, "psk:lab");
+  assert.equal([...server.connections.all][0].credential.id, "psk:lab");
   assert.equal(await outcome(await openHub(t, keys("b", LOOPBACK)), address), "they-distrust");
   assert.equal(await outcome(await openHub(t, keys("a", "192.0.2.1")), address), "we-distrust");
 });
@@ -187,7 +187,7 @@ test("fallback is permitted when QUIC is absent, and silence is remembered", asy
   assert.deepEqual(await verdict(silent), ["no-answer", true]);
   const remembered = verdict(silent);
   assert.ok(
-    [...client.links.all].every((link) => link.retired),
+    [...client.connections.all].every((peer) => peer.retired),
     "no new connection is tried",
   );
   assert.deepEqual(await remembered, ["no-answer", true]);

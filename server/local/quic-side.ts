@@ -1,10 +1,10 @@
 import type { Stream } from "../../src/quic/api.js";
 import { arena } from "../../src/quic/arena.js";
 import type { Channel } from "../peers/api.js";
-import type { Link, LinkHandler } from "./link.js";
+import type { FarHandler, FarSide } from "./far-side.js";
 import type { PathInfo } from "./protocol.js";
 
-export class QuicLink implements Link {
+export class QuicSide implements FarSide {
   readonly stream: Stream;
   readonly memory = arena;
 
@@ -16,7 +16,7 @@ export class QuicLink implements Link {
     return this.channel.unanswered;
   }
 
-  attach(handler: LinkHandler): void {
+  attach(handler: FarHandler): void {
     this.channel.handler = handler;
   }
 

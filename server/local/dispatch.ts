@@ -39,7 +39,7 @@ export interface Caller {
   readonly trusted: boolean;
 }
 
-export interface ServiceOptions {
+export interface DispatcherOptions {
   readonly peers: Peers;
   readonly log: Log;
   readonly keeper: Keeper;
@@ -64,11 +64,11 @@ export function boundAddress(fd: number, protocols: readonly number[]): Address 
 }
 
 /** Each method that takes a request either throws a Refusal, or takes over the connection and empties `fds`. */
-export class SocketService {
+export class Dispatcher {
   private readonly registry = new Registry();
   private readonly listeners = new Set<Listener>();
 
-  constructor(private readonly options: ServiceOptions) {}
+  constructor(private readonly options: DispatcherOptions) {}
 
   get listenerCount(): number {
     return this.listeners.size;

@@ -1,7 +1,7 @@
 import type { Stream } from "../../src/quic/api.js";
 import type { PathInfo } from "./protocol.js";
 
-export interface LinkHandler {
+export interface FarHandler {
   onReadable(): void;
   onWritable(): void;
   onReset(stream: unknown, code: number): void;
@@ -12,7 +12,7 @@ export interface LinkHandler {
   onClose(stream: unknown, error: { readonly kind: string } | undefined): void;
 }
 
-export type LinkStream = Pick<
+export type FarStream = Pick<
   Stream,
   | "reserve"
   | "commit"
@@ -28,13 +28,13 @@ export type LinkStream = Pick<
 >;
 
 /** The far side of a bridged socket: a QUIC stream, or a TCP connection after a fallback. */
-export interface Link {
-  readonly stream: LinkStream;
+export interface FarSide {
+  readonly stream: FarStream;
   /** What the stream's spans point into. */
   readonly memory: Uint8Array;
   /** As in `Channel`. */
   readonly unanswered: boolean;
-  attach(handler: LinkHandler): void;
+  attach(handler: FarHandler): void;
   markUrgent(ready: () => void): void;
   /** Asks the peer not to delay its acknowledgement. */
   hurry(): void;

@@ -6,7 +6,7 @@ import type { QuicError } from "../../src/quic/errors.js";
 import type { Credential } from "../trust/security.js";
 import { type Owner, StreamCode } from "./api.js";
 import { type Carrier, StreamChannel } from "./channel.js";
-import type { Context, KnownLink } from "./context.js";
+import type { Context, KnownConnection } from "./context.js";
 import { CloseCode, decodeNotice, encodeNotice, MAX_NOTICE_LENGTH, type Notice } from "./wire.js";
 
 /** A stack may drop what its program has not read when the connection closes, so give it time. */
@@ -15,7 +15,7 @@ const LINGER = 3000;
 const UNUSED_LIFE = { client: 60_000, server: 120_000 };
 const MAX_WAITING_NOTICES = 65_536;
 
-export abstract class Link implements ConnectionHandler, Carrier, KnownLink {
+export abstract class PeerConnection implements ConnectionHandler, Carrier, KnownConnection {
   readonly channels = new Map<number, StreamChannel>();
   readonly born = now();
   /** Who the peer proved to be. Undefined until then. */
@@ -92,7 +92,7 @@ export abstract class Link implements ConnectionHandler, Carrier, KnownLink {
 
   onReady(connection: Connection): void {
     this.credential = this.context.security.credentialOf(connection.handshake.summary);
-    this.context.links.opened(this);
+    this.context.connections.opened(this);
     this.sendNotices();
   }
 
@@ -109,7 +109,7 @@ export abstract class Link implements ConnectionHandler, Carrier, KnownLink {
 
   onClose(_error: QuicError): void {
     this.retired = true;
-    this.context.links.closed(this);
+    this.context.connections.closed(this);
   }
 
   protected onUnused(): void {}

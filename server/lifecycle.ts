@@ -60,7 +60,7 @@ class Service {
   }
 
   private get open(): number {
-    return Math.max(this.front.sockets, this.hub.links.channels.length);
+    return Math.max(this.front.sockets, this.hub.connections.channels.length);
   }
 
   private exit(): Promise<never> {

@@ -2,7 +2,7 @@
 // TCP socket.
 import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
 import type { Dial } from "../peers/api.js";
-import type { Link, LinkHandler, LinkStream } from "./link.js";
+import type { FarHandler, FarSide, FarStream } from "./far-side.js";
 import { errno, MAX_FDS, native, Shut } from "./native.js";
 import { ENDPOINT_LENGTH, type PathInfo, type Setup, Tag } from "./protocol.js";
 
@@ -34,8 +34,8 @@ export function connectTcp(fd: number, setup: Setup, done: (error: number) => vo
 }
 
 /** Outgoing bytes wait in the first half of `memory`, and incoming ones in the second. */
-export class TcpLink implements Link, LinkStream, Watcher {
-  readonly stream: LinkStream = this;
+export class TcpSide implements FarSide, FarStream, Watcher {
+  readonly stream: FarStream = this;
   readonly memory = Buffer.allocUnsafeSlow(2 * HALF);
   readonly unanswered = false;
   bytesWritten = 0;
@@ -44,7 +44,7 @@ export class TcpLink implements Link, LinkStream, Watcher {
   complete = false;
 
   private readonly inbox = this.memory.subarray(HALF);
-  private handler: LinkHandler | undefined;
+  private handler: FarHandler | undefined;
   private readAt = 0;
   private sendAt = 0;
   private sendEnd = 0;
@@ -73,7 +73,7 @@ export class TcpLink implements Link, LinkStream, Watcher {
     return this.bytesWritten - this.unacknowledged;
   }
 
-  attach(handler: LinkHandler): void {
+  attach(handler: FarHandler): void {
     this.handler = handler;
     reactor.watch(this.fd, this);
   }

@@ -4,7 +4,7 @@ import { formatAddress } from "../../src/quic/address.js";
 import type { ServerSettings } from "../config/settings.js";
 import type { Log } from "../log.js";
 import type { StreamChannel } from "./channel.js";
-import type { KnownLink } from "./context.js";
+import type { KnownConnection } from "./context.js";
 import { CloseCode } from "./wire.js";
 
 const SWEEP_INTERVAL = 1000;
@@ -13,20 +13,20 @@ const TRAFFIC = ["bytesSent", "bytesReceived", "packetsSent", "packetsReceived",
 
 export type Traffic = Record<(typeof TRAFFIC)[number], number>;
 
-function addTraffic(total: Traffic, link: KnownLink): Traffic {
-  const stats = link.connection.stats();
+function addTraffic(total: Traffic, peer: KnownConnection): Traffic {
+  const stats = peer.connection.stats();
   for (const name of TRAFFIC) total[name] += stats[name];
   return total;
 }
 
-export class Links {
-  readonly all = new Set<KnownLink>();
+export class Connections {
+  readonly all = new Set<KnownConnection>();
   readonly sockets = { dialled: 0, accepted: 0 };
   readonly handshakes = { full: 0, resumed: 0, early: 0 };
   /** Sockets that were reset to stay within a limit on memory. */
   shed = 0;
-  private readonly accounts = new Map<string, Set<KnownLink>>();
-  private readonly accountOf = new Map<KnownLink, string>();
+  private readonly accounts = new Map<string, Set<KnownConnection>>();
+  private readonly accountOf = new Map<KnownConnection, string>();
   private readonly past = Object.fromEntries(TRAFFIC.map((name) => [name, 0])) as Traffic;
   private timer: NodeJS.Timeout | undefined;
 
@@ -40,32 +40,32 @@ export class Links {
     return [...this.all].reduce(addTraffic, { ...this.past });
   }
 
-  add(link: KnownLink): void {
-    this.all.add(link);
+  add(peer: KnownConnection): void {
+    this.all.add(peer);
     this.timer ??= setInterval(() => this.sweep(), SWEEP_INTERVAL).unref();
   }
 
-  opened(link: KnownLink): void {
-    const { connection, account } = link;
+  opened(peer: KnownConnection): void {
+    const { connection, account } = peer;
     const { resumed, earlyData } = connection.handshake.summary;
     this.handshakes[earlyData ? "early" : resumed ? "resumed" : "full"]++;
     const siblings = this.accounts.get(account) ?? new Set();
-    this.accounts.set(account, siblings.add(link));
-    this.accountOf.set(link, account);
-    const fields = { remote: formatAddress(connection.route.remote), peer: link.credential?.id };
+    this.accounts.set(account, siblings.add(peer));
+    this.accountOf.set(peer, account);
+    const fields = { remote: formatAddress(connection.route.remote), peer: peer.credential?.id };
     this.context.log.debug("connected", { ...fields, role: connection.role, resumed });
     if (connection.role === "server" && siblings.size > MAX_CONNECTIONS_OF_PEER) {
       this.context.log.warn("a peer has too many connections", fields);
-      link.close(CloseCode.Overloaded);
+      peer.close(CloseCode.Overloaded);
     }
   }
 
-  closed(link: KnownLink): void {
-    this.all.delete(link);
-    addTraffic(this.past, link);
-    const account = this.accountOf.get(link) ?? "";
-    this.accountOf.delete(link);
-    this.accounts.get(account)?.delete(link);
+  closed(peer: KnownConnection): void {
+    this.all.delete(peer);
+    addTraffic(this.past, peer);
+    const account = this.accountOf.get(peer) ?? "";
+    this.accountOf.delete(peer);
+    this.accounts.get(account)?.delete(peer);
     if (this.accounts.get(account)?.size === 0) this.accounts.delete(account);
     if (this.all.size > 0) return;
     clearInterval(this.timer);
@@ -74,18 +74,19 @@ export class Links {
 
   private sweep(): void {
     const time = now();
-    for (const link of this.all) link.age(time);
+    for (const peer of this.all) peer.age(time);
     const { maxPeerMemory, maxMemory } = this.context.settings;
     if (heldBy(this.all) <= Math.min(maxPeerMemory, maxMemory)) return;
-    for (const links of this.accounts.values()) this.shedDownTo(maxPeerMemory, links, "--max-peer-memory");
+    for (const connections of this.accounts.values())
+      this.shedDownTo(maxPeerMemory, connections, "--max-peer-memory");
     this.shedDownTo(maxMemory, this.all, "--max-memory");
   }
 
   /** Credit that was granted cannot be taken back, so the sockets that hold the most are reset. */
-  private shedDownTo(limit: number, links: Iterable<KnownLink>, flag: string): void {
-    let held = heldBy(links);
+  private shedDownTo(limit: number, connections: Iterable<KnownConnection>, flag: string): void {
+    let held = heldBy(connections);
     if (held <= limit) return;
-    for (const channel of channelsOf(links).sort((a, b) => b.held - a.held)) {
+    for (const channel of channelsOf(connections).sort((a, b) => b.held - a.held)) {
       if (held <= limit) return;
       const fields = { remote: formatAddress(channel.remote), bytes: channel.held, mend: `raise ${flag}` };
       this.context.log.warn("reset a socket to free memory", fields);
@@ -96,12 +97,12 @@ export class Links {
   }
 }
 
-function channelsOf(links: Iterable<KnownLink>): StreamChannel[] {
-  return [...links].flatMap((link) => [...link.channels.values()]);
+function channelsOf(connections: Iterable<KnownConnection>): StreamChannel[] {
+  return [...connections].flatMap((peer) => [...peer.channels.values()]);
 }
 
-export function heldBy(links: Iterable<KnownLink>): number {
+export function heldBy(connections: Iterable<KnownConnection>): number {
   let total = 0;
-  for (const link of links) for (const channel of link.channels.values()) total += channel.held;
+  for (const peer of connections) for (const channel of peer.channels.values()) total += channel.held;
   return total;
 }
