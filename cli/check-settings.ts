@@ -6,8 +6,7 @@ import { runSettings, type ServerSettings } from "../server/config/settings.js";
 import { uidOf } from "../server/config/users.js";
 import { UserError } from "../server/errors.js";
 import { parseSharedKeys } from "../server/trust/psk-file.js";
-import { nativePath } from "../src/addon/load.js";
-import { printable } from "../src/text.js";
+import { nativePath, printable } from "../src/core.js";
 
 const LAUNCHER_FAILED = 125;
 

@@ -1,6 +1,6 @@
 // A server's status as tables for a terminal.
 import type { ConnectionStatus, Program, Status } from "../server/status.js";
-import { printable } from "../src/text.js";
+import { printable } from "../src/core.js";
 import { columns } from "./columns.js";
 
 /** More rows than this in a table are left to --json. */

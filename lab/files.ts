@@ -1,7 +1,7 @@
 import fs from "node:fs";
 import path from "node:path";
 import { causeOf, UserError } from "../server/errors.js";
-import { printable } from "../src/text.js";
+import { printable } from "../src/core.js";
 
 /** Results are no secret, so unlike a home's files they get the usual mode. `file` may be a pipe or a device. */
 export function writeResult(file: string, content: string): void {

@@ -1,4 +1,4 @@
-import { messageOf, printable } from "../src/text.js";
+import { messageOf, printable } from "../src/core.js";
 
 /** A failure that the user can mend. The CLI prints the message, without a stack, and exits with `status`. */
 export class UserError extends Error {

@@ -1,6 +1,6 @@
 // The life of a long-running process that holds a hub: start, SIGHUP's reload and SIGTERM's drain.
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
-import { messageOf } from "../src/text.js";
+import { messageOf } from "../src/core.js";
 import { flagName, type Given } from "./config/flags.js";
 import { findHome } from "./config/paths.js";
 import { type ServerSettings, serverSettings } from "./config/settings.js";

@@ -1,6 +1,6 @@
 // The server's log, on standard error: JSON lines for machines, or plain lines for a terminal.
 import pino from "pino";
-import { printable } from "../src/text.js";
+import { printable } from "../src/core.js";
 import type { ServerSettings } from "./config/settings.js";
 
 type Level = ServerSettings["logLevel"];

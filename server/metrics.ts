@@ -2,8 +2,7 @@
 import { once } from "node:events";
 import http from "node:http";
 import { Counter, collectDefaultMetrics, Gauge, Registry } from "prom-client";
-import { formatAddress } from "../src/quic/address.js";
-import { messageOf, printable } from "../src/text.js";
+import { formatAddress, messageOf, printable } from "../src/core.js";
 import type { HostAndPort } from "./config/kinds.js";
 import { UserError } from "./errors.js";
 import { heldBy } from "./peers/connections.js";

@@ -1,7 +1,7 @@
 // Dialling by name, for the commands that have no hooked program to resolve it.
 import { lookup } from "node:dns/promises";
 import { isIP, SocketAddress } from "node:net";
-import type { Address } from "../src/quic/address.js";
+import type { Address } from "../src/core.js";
 import type { HostAndPort } from "./config/kinds.js";
 import { codeOf, quoted, UserError } from "./errors.js";
 import type { Channel, DialFailure, DialRequest, Peers } from "./peers/api.js";

@@ -1,8 +1,7 @@
 // What a server is doing now: the answer to `quicify status`, which `--json` prints as it is.
 import { readFileSync } from "node:fs";
-import { now } from "../src/net/index.js";
-import { type Address, formatAddress } from "../src/quic/address.js";
-import type { Connection } from "../src/quic/api.js";
+import { type Address, type Connection, formatAddress } from "../src/core.js";
+import { now } from "../src/stack.js";
 import type { Owner } from "./peers/api.js";
 import type { StreamChannel } from "./peers/channel.js";
 import type { FailureRecord } from "./peers/failures.js";

@@ -1,6 +1,6 @@
 // Settings of the whole process, which suit a server and would be rude in a library.
 import { setFlagsFromString } from "node:v8";
-import { reactor } from "../src/net/reactor.js";
+import { reactor } from "../src/stack.js";
 
 export function tuneProcess(): void {
   reactor.lead();

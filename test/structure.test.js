@@ -12,7 +12,7 @@ const LAYERS = [
   /^cli\//,
   /^lab\//,
   /^server\//,
-  /^src\/index\.ts$/,
+  /^src\/(index|core|stack)\.ts$/,
   /^src\/net\//,
   /^src\/quic\//,
   /^src\/tls\//,
@@ -62,6 +62,14 @@ test("imports run one way", () => {
       .map((target) => `${file} -> ${target}`),
   );
   assert.deepEqual(upward, []);
+});
+
+test("the library is imported through its entry points alone", () => {
+  const inner = [...product.keys()]
+    .filter((file) => !file.startsWith("src/"))
+    .flatMap((file) => references.get(file).map((target) => `${file} -> ${target}`))
+    .filter((edge) => /-> src\/(?!(core|stack)\.ts)/.test(edge));
+  assert.deepEqual(inner, []);
 });
 
 test("no file imports itself, even through types", () => {

@@ -2,7 +2,7 @@ import fs from "node:fs";
 import path from "node:path";
 import { toggle } from "../../server/config/flags.js";
 import { UserError } from "../../server/errors.js";
-import { nativePath } from "../../src/addon/load.js";
+import { nativePath } from "../../src/core.js";
 import { defineCommand } from "../command.js";
 
 /** As pkg-config does: make and `eval` read the escapes. */

@@ -16,7 +16,7 @@ import { type Given, list, option, toggle } from "../../server/config/flags.js";
 import { file, folder, text } from "../../server/config/kinds.js";
 import { decodeText, readBytes } from "../../server/config/read.js";
 import { UserError } from "../../server/errors.js";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { columns } from "../columns.js";
 import { defineCommand } from "../command.js";
 

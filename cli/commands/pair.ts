@@ -19,7 +19,7 @@ import {
   type TrustEntry,
 } from "../../server/trust/trust.js";
 import { addTrust, readTrust } from "../../server/trust/trust-file.js";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { defineCommand } from "../command.js";
 import { describePeer } from "../describe-peer.js";
 

@@ -2,8 +2,7 @@ import { option, toggle } from "../../server/config/flags.js";
 import { hostAndPort, integer } from "../../server/config/kinds.js";
 import type { Channel, FailureKind } from "../../server/peers/api.js";
 import type { Hub } from "../../server/peers/hub.js";
-import { formatAddress } from "../../src/quic/address.js";
-import { printable } from "../../src/text.js";
+import { formatAddress, printable } from "../../src/core.js";
 import { defineCommand } from "../command.js";
 import { DIAL_FLAGS } from "../peer-flags.js";
 

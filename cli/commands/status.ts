@@ -3,7 +3,7 @@ import { defaultSocket, findHome } from "../../server/config/paths.js";
 import { SERVER_FLAGS, serverSettings } from "../../server/config/settings.js";
 import { codeOf, UserError } from "../../server/errors.js";
 import type { Status } from "../../server/status.js";
-import { messageOf, printable } from "../../src/text.js";
+import { messageOf, printable } from "../../src/core.js";
 import { defineCommand } from "../command.js";
 import { statusText } from "../status-text.js";
 

@@ -9,7 +9,7 @@ import { UserError } from "../../server/errors.js";
 import { loadIdentity, loadSecret } from "../../server/trust/identity.js";
 import { readCertificates } from "../../server/trust/pem.js";
 import { readTrust } from "../../server/trust/trust-file.js";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { checkOtherSettings } from "../check-settings.js";
 import { type Checks, type Finding, fail, ok, warn } from "./finding.js";
 

@@ -3,10 +3,10 @@ import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
 import { getSystemErrorName } from "node:util";
-import { loadAddon, nativePath } from "../../src/addon/load.js";
+import { loadAddon, nativePath } from "../../src/core.js";
 import { type Checks, type Finding, fail, ok, warn } from "./finding.js";
 
-const NATIVE_PARTS = ["addon.node", "libquicify.so", "quicify-launch", "quicify-keeper"];
+const NATIVE_PARTS = ["addon.node", "server.node", "libquicify.so", "quicify-launch", "quicify-keeper"];
 /** Holds the bursts of a path of some Gbit/s while the server is busy. */
 const UDP_BUFFER = 4 * 1024 * 1024;
 const OPEN_FILES = 16_384;
@@ -15,7 +15,7 @@ type Probes = Record<"probeUdpOffload" | "probeSeccompNotification" | "probeDesc
 
 /** The name of the error, if the kernel refuses. */
 function refusal(probe: keyof Probes): string | undefined {
-  const result = loadAddon<Probes>()[probe]();
+  const result = loadAddon<Probes>("server.node")[probe]();
   return result < 0 ? getSystemErrorName(result) : undefined;
 }
 
@@ -94,7 +94,7 @@ function syscallHook(): Finding {
 }
 
 export function machineChecks(): Checks {
-  const canProbe = fs.existsSync(nativePath("addon.node"));
+  const canProbe = fs.existsSync(nativePath("server.node"));
   return {
     kernel,
     build,

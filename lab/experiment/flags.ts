@@ -2,7 +2,7 @@
 
 import { expected, type Kind, list, option, type Table, toggle } from "../../server/config/flags.js";
 import { choice, integer, text } from "../../server/config/kinds.js";
-import { CONGESTION_NAMES, type CongestionName, SETTING_RANGES } from "../../src/quic/settings.js";
+import { CONGESTION_NAMES, type CongestionName, SETTING_RANGES } from "../../src/core.js";
 import { bitRate, bufferSize, decimal } from "../kinds.js";
 import { type DelayStep, fixedDelay, MAX_DELAY_STEPS } from "../testbed/network.js";
 import { type ByRole, byRole, CONGESTION_LETTERS, PRESETS } from "./scenario.js";

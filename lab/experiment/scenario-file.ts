@@ -3,7 +3,7 @@
 import { parseArguments, splitWords } from "../../server/config/arguments.js";
 import { type Given, readValues, type Values } from "../../server/config/flags.js";
 import { quoted, USAGE, UserError, within } from "../../server/errors.js";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { fixedDelay, queueFor } from "../testbed/network.js";
 import { SCENARIO_FLAGS } from "./flags.js";
 import { countRuns } from "./run.js";

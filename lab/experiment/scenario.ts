@@ -1,7 +1,7 @@
 // A path to emulate, and what to measure on it:
 //
 //   client --cable-- terminal ==emulated link== gateway --ground delay-- server
-import type { CongestionName } from "../../src/quic/settings.js";
+import type { CongestionName } from "../../src/core.js";
 import type { DelayStep } from "../testbed/network.js";
 
 /** In the order of the scenario format's lists. */

@@ -1,6 +1,5 @@
 // qperf's two knobs for the ACK frequency extension, on top of the `ackFrequency` setting.
-import type { Connection } from "../../src/quic/api.js";
-import { SETTING_RANGES } from "../../src/quic/settings.js";
+import { type Connection, SETTING_RANGES } from "../../src/core.js";
 
 /** What a peer does unasked (RFC 9000 section 13.2.2). */
 export const STANDARD_ACK_FREQUENCY = 2;

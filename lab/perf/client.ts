@@ -1,4 +1,4 @@
-import type { Connection } from "../../src/quic/api.js";
+import type { Connection } from "../../src/core.js";
 import { LabError } from "../error.js";
 import { Meter } from "./meter.js";
 import { connectTo, type Reporting, type Target } from "./options.js";

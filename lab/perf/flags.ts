@@ -18,7 +18,7 @@ import {
   SETTING_RANGES,
   VERSION_1,
   VERSION_2,
-} from "../../src/quic/settings.js";
+} from "../../src/core.js";
 import { bufferSize, decimal } from "../kinds.js";
 import { STANDARD_ACK_FREQUENCY } from "./ack-policy.js";
 import type { Leg } from "./options.js";

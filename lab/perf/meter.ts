@@ -1,5 +1,5 @@
 // Turns a connection's running totals into one report for each interval.
-import type { Connection } from "../../src/quic/api.js";
+import type { Connection } from "../../src/core.js";
 
 /** Bytes are stream payload, and those sent count once they are acknowledged. */
 export interface Counts {

@@ -1,10 +1,13 @@
 // What the three modes of `quicify perf` are given, and the sockets that they make from it.
-import { type DialOptions, dial, type Listener, serve } from "../../src/net/index.js";
-import type { Address } from "../../src/quic/address.js";
-import type { Connection, ConnectionHandler, HandshakeFactory } from "../../src/quic/api.js";
-import type { Settings } from "../../src/quic/settings.js";
-import { clientHandshake } from "../../src/tls/index.js";
-import type { ClientTlsOptions } from "../../src/tls/options.js";
+import type {
+  Address,
+  ClientTlsOptions,
+  Connection,
+  ConnectionHandler,
+  HandshakeFactory,
+  Settings,
+} from "../../src/core.js";
+import { clientHandshake, type DialOptions, dial, type Listener, serve } from "../../src/stack.js";
 import { type AckPolicy, applyAckPolicy } from "./ack-policy.js";
 import type { Output } from "./report.js";
 

@@ -1,6 +1,6 @@
 // Carries one direction of a stream from one leg of a proxy to the other.
-import type { Stream } from "../../src/quic/api.js";
-import { arena } from "../../src/quic/arena.js";
+import type { Stream } from "../../src/core.js";
+import { arena } from "../../src/stack.js";
 
 const spans = new Int32Array(128);
 

@@ -1,11 +1,17 @@
 // A split proxy: it ends each QUIC connection, makes another to the target, and joins streams of equal ID.
-import type { Listener } from "../../src/net/index.js";
-import { formatAddress } from "../../src/quic/address.js";
-import type { Connection, ConnectionHandler, Stream } from "../../src/quic/api.js";
-import type { QuicError } from "../../src/quic/errors.js";
-import { messageOf } from "../../src/text.js";
-import { serverHandshake } from "../../src/tls/index.js";
-import type { CommonTlsOptions, Credentials, ServerPolicy, TicketKeeper } from "../../src/tls/options.js";
+import {
+  type CommonTlsOptions,
+  type Connection,
+  type ConnectionHandler,
+  type Credentials,
+  formatAddress,
+  messageOf,
+  type QuicError,
+  type ServerPolicy,
+  type Stream,
+  type TicketKeeper,
+} from "../../src/core.js";
+import { type Listener, serverHandshake } from "../../src/stack.js";
 import { Meter } from "./meter.js";
 import { connectTo, type Entrance, listenAt, type Reporting, type Target } from "./options.js";
 import { Pipe } from "./pipe.js";

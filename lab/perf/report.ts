@@ -1,8 +1,5 @@
 // What `quicify perf` says about a connection: qperf's lines as things happen, or one JSON object at the end.
-import { formatAddress } from "../../src/quic/address.js";
-import type { Connection } from "../../src/quic/api.js";
-import { QuicError } from "../../src/quic/errors.js";
-import { printable } from "../../src/text.js";
+import { type Connection, formatAddress, printable, QuicError } from "../../src/core.js";
 import type { Period } from "./meter.js";
 
 const JSON_VERSION = 1;

@@ -1,7 +1,5 @@
-import type { Listener } from "../../src/net/index.js";
-import { formatAddress } from "../../src/quic/address.js";
-import { serverHandshake } from "../../src/tls/index.js";
-import type { ServerTlsOptions } from "../../src/tls/options.js";
+import { formatAddress, type ServerTlsOptions } from "../../src/core.js";
+import { type Listener, serverHandshake } from "../../src/stack.js";
 import { Meter } from "./meter.js";
 import { type Entrance, listenAt, type Reporting } from "./options.js";
 import { announce, Report } from "./report.js";

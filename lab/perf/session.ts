@@ -3,7 +3,7 @@
 import { readTextIfPresent } from "../../server/config/read.js";
 import { writeAtomically } from "../../server/config/write.js";
 import { UserError } from "../../server/errors.js";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import type { Session } from "./options.js";
 
 const HEADER = "quicify perf session, version 1";

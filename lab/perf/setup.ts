@@ -10,12 +10,21 @@ import { resolve } from "../../server/reach.js";
 import { loadSecret } from "../../server/trust/identity.js";
 import { Security } from "../../server/trust/security.js";
 import { TrustFile } from "../../server/trust/trust-file.js";
-import { opensslEngine } from "../../src/crypto/openssl.js";
-import { keyLogFromEnvironment, keyLogTo } from "../../src/net/debug-files.js";
-import { type Address, isIPv6 } from "../../src/quic/address.js";
-import { printable } from "../../src/text.js";
-import { insecureAcceptAny, ticketKeeper } from "../../src/tls/index.js";
-import type { Alpn, CommonTlsOptions, GroupName } from "../../src/tls/options.js";
+import {
+  type Address,
+  type Alpn,
+  type CommonTlsOptions,
+  type GroupName,
+  isIPv6,
+  printable,
+} from "../../src/core.js";
+import {
+  insecureAcceptAny,
+  keyLogFromEnvironment,
+  keyLogTo,
+  opensslEngine,
+  ticketKeeper,
+} from "../../src/stack.js";
 import { DEFAULT_PORT, legOf, type PerfFlags } from "./flags.js";
 import type { Entrance, Leg, Target } from "./options.js";
 import type { ProxyOptions } from "./proxy.js";

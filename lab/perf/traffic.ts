@@ -1,6 +1,6 @@
 // The streams of a measurement. The exchange is qperf's: a client sends a short request and FIN, and the
 // server then sends until the connection closes. An upload is a request that never ends.
-import type { Stream } from "../../src/quic/api.js";
+import type { Stream } from "../../src/core.js";
 import { sum } from "../statistics.js";
 
 const REQUEST = new TextEncoder().encode("qperf start sending");

@@ -1,6 +1,6 @@
 import { type ChildProcessWithoutNullStreams, spawn } from "node:child_process";
 import { setTimeout as sleep } from "node:timers/promises";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { LabError } from "../error.js";
 
 const ERROR_TAIL = 4000;

@@ -3,7 +3,7 @@
 import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
-import { messageOf, printable } from "../../src/text.js";
+import { messageOf, printable } from "../../src/core.js";
 import { LabError } from "../error.js";
 import { Child } from "./child.js";
 

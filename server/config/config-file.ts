@@ -2,7 +2,7 @@
 import os from "node:os";
 import path from "node:path";
 import { parse, stringify, TomlError } from "smol-toml";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { quoted, UserError, within } from "../errors.js";
 import { suggestion } from "./arguments.js";
 import { type Flag, flagName, type Given, isPath, type Table } from "./flags.js";

@@ -1,5 +1,5 @@
 // Where quicify keeps its files: all in QUICIFY_HOME, or else in the XDG folders.
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { causeOf, UserError } from "../errors.js";
 
 const fs = process.getBuiltinModule("node:fs");

@@ -1,5 +1,5 @@
 // The one place where users' files are read and decoded.
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { causeOf, codeOf, UserError } from "../errors.js";
 
 // An import of node:fs would load its streams and promises too, on every start of `quicify run`.

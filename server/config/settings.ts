@@ -1,6 +1,6 @@
 // Every setting of `quicify server` and `quicify run`: each is a flag, and a key of the TOML file.
 // Later wins: the default, the file, poem-quicly's environment variable, the command line.
-import { CONGESTION_NAMES, DEFAULT_SETTINGS, SETTING_RANGES } from "../../src/quic/settings.js";
+import { CONGESTION_NAMES, DEFAULT_SETTINGS, SETTING_RANGES } from "../../src/core.js";
 import { quoted, USAGE, UserError, within } from "../errors.js";
 import { parseArguments, splitWords } from "./arguments.js";
 import {

@@ -1,4 +1,4 @@
-import { checkSettings, type Settings } from "../../src/quic/settings.js";
+import { checkSettings, type Settings } from "../../src/core.js";
 import type { ServerSettings } from "./settings.js";
 
 /** The settings of a server's QUIC connections. */

@@ -4,8 +4,7 @@ import fs from "node:fs";
 import { constants } from "node:os";
 import path from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { loadAddon } from "../../src/addon/load.js";
-import { printable } from "../../src/text.js";
+import { loadAddon, printable } from "../../src/core.js";
 import { causeOf, codeOf, UserError } from "../errors.js";
 import { readTextIfPresent } from "./read.js";
 
@@ -68,7 +67,7 @@ export async function withLock<Result>(
   lockFile: string,
   work: () => Result | Promise<Result>,
 ): Promise<Result> {
-  const { tryLock } = loadAddon<{ tryLock(fd: number): number }>();
+  const { tryLock } = loadAddon<{ tryLock(fd: number): number }>("server.node");
   const fd = writing(lockFile, () => fs.openSync(lockFile, fs.constants.O_CREAT, 0o644));
   try {
     const deadline = performance.now() + LOCK_PATIENCE;

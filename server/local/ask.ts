@@ -1,7 +1,7 @@
 import { connect } from "node:net";
 import { buffer } from "node:stream/consumers";
 import { getSystemErrorName } from "node:util";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { RequestType, readReply, writeRequest } from "./protocol.js";
 
 /**

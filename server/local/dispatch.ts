@@ -1,6 +1,5 @@
 // Serves the hook's requests: it makes sockets and listeners, and answers questions about them.
-import { type Address, formatAddress } from "../../src/quic/address.js";
-import { messageOf } from "../../src/text.js";
+import { type Address, formatAddress, messageOf } from "../../src/core.js";
 import { codeOf } from "../errors.js";
 import type { Log } from "../log.js";
 import type { Peers } from "../peers/api.js";

@@ -1,7 +1,7 @@
 // The names by which programs reach the server: the socket's path, and the lease file beside it.
 import { randomBytes, timingSafeEqual } from "node:crypto";
 import fs from "node:fs";
-import { systemError } from "../../src/net/system-error.js";
+import { systemError } from "../../src/core.js";
 import { causeOf, quoted, UserError } from "../errors.js";
 import { closeAll, errno, native } from "./native.js";
 import { PASS_LENGTH } from "./protocol.js";

@@ -1,4 +1,4 @@
-import type { Stream } from "../../src/quic/api.js";
+import type { Stream } from "../../src/core.js";
 import type { PathInfo } from "./protocol.js";
 
 export interface FarHandler {

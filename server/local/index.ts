@@ -1,6 +1,5 @@
 // The server's local side: the control socket, who may use it, and what each request goes to.
-import { systemError } from "../../src/net/system-error.js";
-import { messageOf } from "../../src/text.js";
+import { messageOf, systemError } from "../../src/core.js";
 import type { Log } from "../log.js";
 import type { Peers } from "../peers/api.js";
 import { type Caller, Dispatcher } from "./dispatch.js";

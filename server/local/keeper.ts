@@ -1,9 +1,7 @@
 // Hands each listener to the keeper (native-hook/keeper), which brings it to the next server if this one stops.
 import { spawn } from "node:child_process";
 import { resolve } from "node:path";
-import { nativePath } from "../../src/addon/load.js";
-import { checked } from "../../src/net/system-error.js";
-import { messageOf } from "../../src/text.js";
+import { checked, messageOf, nativePath } from "../../src/core.js";
 import type { Log } from "../log.js";
 import { errno, native, SocketType, sendWithFds } from "./native.js";
 

@@ -1,8 +1,7 @@
 // A program's listener: a pair on which we send one descriptor for each connection.
 import fs from "node:fs";
-import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
-import { checked, systemError } from "../../src/net/system-error.js";
-import type { Address } from "../../src/quic/address.js";
+import { type Address, checked, systemError } from "../../src/core.js";
+import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import type { Log } from "../log.js";
 import type { Incoming, Listening } from "../peers/api.js";
 import { closeAll, errno, native, SocketType, sendWithFds } from "./native.js";

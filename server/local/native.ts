@@ -1,6 +1,6 @@
-// The addon's calls for the local side (src/addon/local.c and pump.c). A failure returns -errno.
+// The calls that addon/ implements. A failure returns -errno.
 import { constants } from "node:os";
-import { loadAddon } from "../../src/addon/load.js";
+import { loadAddon } from "../../src/core.js";
 
 export const { errno } = constants;
 
@@ -62,7 +62,7 @@ export const native = loadAddon<{
   pairSkip(fd: number, count: number): number;
   pairSetOutcome(fd: number, id: number, errno: number, unconnected: Bit): number;
   pairOpenAccepted(tag: Uint8Array, ends: Int32Array): number;
-}>();
+}>("server.node");
 
 const outgoing = new Int32Array(MAX_FDS);
 

@@ -1,6 +1,6 @@
 // The control protocol's layouts. native-hook/control.h and pair.h describe the messages and the fields.
 import { SocketAddress } from "node:net";
-import type { Address } from "../../src/quic/address.js";
+import type { Address } from "../../src/core.js";
 
 const MAGIC = 0x79666371;
 const VERSION = 1;

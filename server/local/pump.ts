@@ -1,5 +1,5 @@
 // Carries one connection between the server's end of a pair and a far side, and maps the endings of each to the other.
-import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
+import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import { StreamCode } from "../peers/api.js";
 import type { FarHandler, FarSide, FarStream } from "./far-side.js";
 import { errno, MAX_SPANS, native, Shut, Take, TakeState } from "./native.js";

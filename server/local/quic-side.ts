@@ -1,5 +1,5 @@
-import type { Stream } from "../../src/quic/api.js";
-import { arena } from "../../src/quic/arena.js";
+import type { Stream } from "../../src/core.js";
+import { arena } from "../../src/stack.js";
 import type { Channel } from "../peers/api.js";
 import type { FarHandler, FarSide } from "./far-side.js";
 import type { PathInfo } from "./protocol.js";

@@ -1,4 +1,4 @@
-import { Ready, reactor } from "../../src/net/reactor.js";
+import { Ready, reactor } from "../../src/stack.js";
 import { errno, native, sendWithFds } from "./native.js";
 import { writeReply } from "./protocol.js";
 

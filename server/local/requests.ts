@@ -1,5 +1,5 @@
 // Takes connections on the control socket, and reads one whole request from each.
-import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
+import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import { closeAll, errno, MAX_FDS, native } from "./native.js";
 import {
   malformed,

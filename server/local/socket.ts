@@ -1,7 +1,6 @@
 // One bridged connection as the server knows it, from the program's connect or the peer's arrival to its end.
-import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
-import { systemError } from "../../src/net/system-error.js";
-import { type Address, formatAddress } from "../../src/quic/address.js";
+import { type Address, formatAddress, systemError } from "../../src/core.js";
+import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import type { Channel, Dial, DialFailure, DialHandler, Peers } from "../peers/api.js";
 import type { FarSide } from "./far-side.js";
 import { errno, native } from "./native.js";

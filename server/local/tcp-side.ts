@@ -1,6 +1,6 @@
 // After a fallback the program already holds a pair, so the server relays between that and the program's own
 // TCP socket.
-import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
+import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import type { Dial } from "../peers/api.js";
 import type { FarHandler, FarSide, FarStream } from "./far-side.js";
 import { errno, MAX_FDS, native, Shut } from "./native.js";

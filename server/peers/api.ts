@@ -1,6 +1,5 @@
 // How the rest of the server dials and listens. No callback runs before the call that set it has returned.
-import type { Address } from "../../src/quic/address.js";
-import type { HandshakeFactory, Stream, StreamHandler } from "../../src/quic/api.js";
+import type { Address, HandshakeFactory, Stream, StreamHandler } from "../../src/core.js";
 
 /** The application codes of RESET_STREAM and STOP_SENDING. */
 export const enum StreamCode {

@@ -1,8 +1,6 @@
 // A peer's socket, from its header until the listener answers. A full backlog can make that long.
-import { reactor } from "../../src/net/reactor.js";
-import type { Address } from "../../src/quic/address.js";
-import type { Stream } from "../../src/quic/api.js";
-import type { QuicError } from "../../src/quic/errors.js";
+import type { Address, QuicError, Stream } from "../../src/core.js";
+import { reactor } from "../../src/stack.js";
 import { type Channel, type ChannelHandler, type Incoming, StreamCode } from "./api.js";
 import { refuseStream, type StreamChannel } from "./channel.js";
 import type { PeerConnection } from "./peer-connection.js";

@@ -1,7 +1,5 @@
 // One TCP connection's stream. It takes the listener's answer off the front, and passes on the rest.
-import type { Address } from "../../src/quic/address.js";
-import type { Stream, StreamHandler } from "../../src/quic/api.js";
-import type { QuicError } from "../../src/quic/errors.js";
+import type { Address, QuicError, Stream, StreamHandler } from "../../src/core.js";
 import { type Channel, type ChannelHandler, type Owner, StreamCode } from "./api.js";
 import { ACCEPT, type Notice } from "./wire.js";
 

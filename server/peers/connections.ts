@@ -1,6 +1,6 @@
 // All connections together: their totals, their ageing, and the limits on what peers make us hold.
-import { now } from "../../src/net/index.js";
-import { formatAddress } from "../../src/quic/address.js";
+import { formatAddress } from "../../src/core.js";
+import { now } from "../../src/stack.js";
 import type { ServerSettings } from "../config/settings.js";
 import type { Log } from "../log.js";
 import type { StreamChannel } from "./channel.js";

@@ -1,7 +1,5 @@
 // What the parts of the QUIC side share. A reload replaces the settings and the security, so keep neither.
-import type { CryptoEngine } from "../../src/crypto/engine.js";
-import type { Connection } from "../../src/quic/api.js";
-import type { Settings } from "../../src/quic/settings.js";
+import type { Connection, CryptoEngine, Settings } from "../../src/core.js";
 import type { ServerSettings } from "../config/settings.js";
 import type { Log } from "../log.js";
 import type { Credential, Security } from "../trust/security.js";

@@ -1,8 +1,6 @@
 // From a program's `connect` to a channel or a named failure, over a pool of connections.
-import { now } from "../../src/net/index.js";
-import { reactor } from "../../src/net/reactor.js";
-import { type Address, formatAddress, isWildcard } from "../../src/quic/address.js";
-import { type QuicError, TransportCode } from "../../src/quic/errors.js";
+import { type Address, formatAddress, isWildcard, type QuicError, TransportCode } from "../../src/core.js";
+import { now, reactor } from "../../src/stack.js";
 import { type Dial, type DialHandler, type DialRequest, StreamCode } from "./api.js";
 import type { StreamChannel } from "./channel.js";
 import type { Context } from "./context.js";

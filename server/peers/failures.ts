@@ -1,9 +1,14 @@
 // Why a connection could not be made, in words for the user, and the record that `status` shows.
 import { constants } from "node:os";
-import { type Address, formatAddress } from "../../src/quic/address.js";
-import { type QuicError, TransportCode } from "../../src/quic/errors.js";
-import { messageOf, printable } from "../../src/text.js";
-import { Alert, alertName, isAuthenticationAlert } from "../../src/tls/index.js";
+import {
+  type Address,
+  formatAddress,
+  messageOf,
+  printable,
+  type QuicError,
+  TransportCode,
+} from "../../src/core.js";
+import { Alert, alertName, isAuthenticationAlert } from "../../src/stack.js";
 import { codeOf } from "../errors.js";
 import type { Log } from "../log.js";
 import { Distrust } from "../trust/security.js";

@@ -1,5 +1,5 @@
 // When a program that asked for `--fallback tcp` gets it.
-import { type Address, formatAddress } from "../../src/quic/address.js";
+import { type Address, formatAddress } from "../../src/core.js";
 import type { FailureKind } from "./api.js";
 import type { Context } from "./context.js";
 import type { Diagnosis } from "./failures.js";

@@ -1,10 +1,7 @@
 // The server's QUIC side, assembled.
 import path from "node:path";
-import type { CryptoEngine } from "../../src/crypto/engine.js";
-import { loadEngine } from "../../src/crypto/load-engine.js";
-import { formatAddress } from "../../src/quic/address.js";
-import type { HandshakeFactory } from "../../src/quic/api.js";
-import type { Settings } from "../../src/quic/settings.js";
+import { type CryptoEngine, formatAddress, type HandshakeFactory, type Settings } from "../../src/core.js";
+import { loadEngine } from "../../src/stack.js";
 import type { Home } from "../config/paths.js";
 import type { ServerSettings } from "../config/settings.js";
 import { transportSettings } from "../config/transport.js";

@@ -1,7 +1,5 @@
 // A connection that a peer dialled: from each of its streams to a listener's `Incoming`.
-import type { Address } from "../../src/quic/address.js";
-import type { Connection, Stream } from "../../src/quic/api.js";
-import type { QuicError } from "../../src/quic/errors.js";
+import type { Address, Connection, QuicError, Stream } from "../../src/core.js";
 import { type Incoming, type Owner, StreamCode } from "./api.js";
 import { Arrival } from "./arrival.js";
 import { refuseStream } from "./channel.js";

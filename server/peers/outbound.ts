@@ -1,9 +1,13 @@
 // A connection that we dialled, and the sockets that wait for a stream on it.
-import { dial } from "../../src/net/index.js";
-import { type Address, formatAddress, isWildcard } from "../../src/quic/address.js";
-import type { Connection, Stream } from "../../src/quic/api.js";
-import type { QuicError } from "../../src/quic/errors.js";
-import { clientHandshake } from "../../src/tls/index.js";
+import {
+  type Address,
+  type Connection,
+  formatAddress,
+  isWildcard,
+  type QuicError,
+  type Stream,
+} from "../../src/core.js";
+import { clientHandshake, dial } from "../../src/stack.js";
 import { type DialRequest, StreamCode } from "./api.js";
 import { refuseStream, type StreamChannel, type Waiter } from "./channel.js";
 import type { Context } from "./context.js";

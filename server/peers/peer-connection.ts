@@ -1,8 +1,6 @@
 // One QUIC connection of the bridge, in either role: its channels, its notices and the end of its life.
-import { now } from "../../src/net/index.js";
-import type { Address } from "../../src/quic/address.js";
-import type { Connection, ConnectionHandler, Stream } from "../../src/quic/api.js";
-import type { QuicError } from "../../src/quic/errors.js";
+import type { Address, Connection, ConnectionHandler, QuicError, Stream } from "../../src/core.js";
+import { now } from "../../src/stack.js";
 import type { Credential } from "../trust/security.js";
 import { type Owner, StreamCode } from "./api.js";
 import { type Carrier, StreamChannel } from "./channel.js";

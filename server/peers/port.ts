@@ -1,10 +1,14 @@
 // One UDP port: the listeners that share it, and the choice among them by address and ALPN.
-import { type Listener, serve } from "../../src/net/index.js";
-import type { Address } from "../../src/quic/address.js";
-import type { Connection, HandshakeFactory } from "../../src/quic/api.js";
-import { type Handshake, type HandshakeHost, TlsError } from "../../src/tls/handshake.js";
-import { Alert, serverHandshake } from "../../src/tls/index.js";
-import type { ClientOffer } from "../../src/tls/options.js";
+import {
+  type Address,
+  type ClientOffer,
+  type Connection,
+  type Handshake,
+  type HandshakeFactory,
+  type HandshakeHost,
+  TlsError,
+} from "../../src/core.js";
+import { Alert, type Listener, serve, serverHandshake } from "../../src/stack.js";
 import { type Binding, covers } from "../hosts.js";
 import type { Owner, PortRequest } from "./api.js";
 import type { Context } from "./context.js";

@@ -1,9 +1,7 @@
 // Which UDP port a new listener gets: its own, or one that we hold already.
 import { closeSync } from "node:fs";
 import { constants } from "node:os";
-import { systemError } from "../../src/net/system-error.js";
-import { formatAddress } from "../../src/quic/address.js";
-import type { HandshakeFactory } from "../../src/quic/api.js";
+import { formatAddress, type HandshakeFactory, systemError } from "../../src/core.js";
 import { covers, overlap } from "../hosts.js";
 import type { Incoming, Listening, ListenRequest, PortRequest } from "./api.js";
 import type { Context } from "./context.js";

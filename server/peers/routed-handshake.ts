@@ -1,6 +1,5 @@
-import { type Handshake, type HandshakeSummary, Level } from "../../src/tls/handshake.js";
-import { readOffer } from "../../src/tls/index.js";
-import type { ClientOffer } from "../../src/tls/options.js";
+import { type ClientOffer, type Handshake, type HandshakeSummary, Level } from "../../src/core.js";
+import { readOffer } from "../../src/stack.js";
 
 const NOTHING_YET: HandshakeSummary = {
   alpn: undefined,

@@ -1,5 +1,5 @@
 // Tickets and address tokens, kept on disk so that a connection after a restart starts fast too.
-import { messageOf } from "../../src/text.js";
+import { messageOf } from "../../src/core.js";
 import { readTextIfPresent } from "../config/read.js";
 import { writeAtomically } from "../config/write.js";
 import type { Log } from "../log.js";

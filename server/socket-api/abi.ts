@@ -1,5 +1,5 @@
 // The numbers and structures of libquic/netinet/quic.h and libquic/private.h.
-import type { AeadName } from "../../src/crypto/packet-protection.js";
+import type { AeadName } from "../../src/stack.js";
 
 export const SOL_QUIC = 288;
 

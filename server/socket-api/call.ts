@@ -1,6 +1,6 @@
 // A program's call and its answer. preload/quic-call.h is the other side.
 import { constants } from "node:os";
-import { EMPTY } from "../../src/quic/wire/codec.js";
+import { EMPTY } from "../../src/core.js";
 import { Layout } from "./abi.js";
 
 export const IPPROTO_UDP = 17;

@@ -4,8 +4,8 @@
 // own end, keeps it from being writable. Taking the byte back and loading ballast both need that end, which we
 // have only during a call; only calls use up data or room, so that is enough.
 import { fstatSync } from "node:fs";
-import { Ready, reactor, type Watcher } from "../../src/net/reactor.js";
-import { checked } from "../../src/net/system-error.js";
+import { checked } from "../../src/core.js";
+import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import { closeAll, MAX_FDS, native, Shut, SocketType, sendWithFds } from "../local/native.js";
 
 const BELL = Uint8Array.of(0);

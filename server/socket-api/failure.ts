@@ -1,8 +1,7 @@
 // Why a connection ended, as a program is told.
 import { constants } from "node:os";
-import type { Address } from "../../src/quic/address.js";
-import { type QuicError, TransportCode } from "../../src/quic/errors.js";
-import { Alert, isAuthenticationAlert } from "../../src/tls/index.js";
+import { type Address, type QuicError, TransportCode } from "../../src/core.js";
+import { Alert, isAuthenticationAlert } from "../../src/stack.js";
 import { type Diagnosis, diagnoseClose, diagnosis } from "../peers/failures.js";
 
 const { errno } = constants;

@@ -1,6 +1,5 @@
 // What quic_client_handshake and quic_server_handshake ask for. Files come as their contents.
-import type { Credentials, ExternalPsk } from "../../src/tls/index.js";
-import { credentialsFromPem } from "../../src/tls/index.js";
+import { type Credentials, credentialsFromPem, type ExternalPsk } from "../../src/stack.js";
 import { decodeText } from "../config/read.js";
 import { HANDSHAKE_HEAD } from "./abi.js";
 import { refuse } from "./call.js";

@@ -1,7 +1,7 @@
 // What a program has yet to receive. Handshake bytes go first, then events, then streams and datagrams in
 // their order of arrival, and the event of the peer's close last, so that it hides no data.
-import type { Stream } from "../../src/quic/api.js";
-import { arena } from "../../src/quic/arena.js";
+import type { Stream } from "../../src/core.js";
+import { arena } from "../../src/stack.js";
 import { type CryptoLevel, EventType, Flag } from "./abi.js";
 import { type Answer, type Call, InfoKind, MAX_PAYLOAD, refuse } from "./call.js";
 

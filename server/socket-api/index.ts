@@ -1,7 +1,7 @@
 // The Linux QUIC socket API on protocol 261: the sockets that programs hold, and the calls that reach them.
 import { constants } from "node:os";
-import { Ready, reactor } from "../../src/net/reactor.js";
-import type { Connection } from "../../src/quic/api.js";
+import type { Connection } from "../../src/core.js";
+import { Ready, reactor } from "../../src/stack.js";
 import { codeOf } from "../errors.js";
 import { boundAddress } from "../local/dispatch.js";
 import { closeAll, native } from "../local/native.js";

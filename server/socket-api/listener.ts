@@ -1,11 +1,8 @@
 // A listening socket's claim on a port, and the connections that wait to be accepted.
 import { createHash, randomBytes } from "node:crypto";
 import { closeSync } from "node:fs";
-import { now } from "../../src/net/index.js";
-import { formatAddress } from "../../src/quic/address.js";
-import type { Connection } from "../../src/quic/api.js";
-import { fault, TransportCode } from "../../src/quic/errors.js";
-import { type Handshake, type HandshakeHost, type TicketKeeper, ticketKeeper } from "../../src/tls/index.js";
+import { type Connection, fault, formatAddress, TransportCode } from "../../src/core.js";
+import { type Handshake, type HandshakeHost, now, type TicketKeeper, ticketKeeper } from "../../src/stack.js";
 import type { Listening, PortRequest } from "../peers/api.js";
 import { refuse } from "./call.js";
 import type { Context } from "./context.js";

@@ -1,7 +1,7 @@
 // getsockopt and setsockopt at level SOL_QUIC. As in the kernel module, a short structure is filled with
 // zeros when it is set and cut when it is read, and bytes that do not fit are EINVAL.
-import { EMPTY } from "../../src/quic/wire/codec.js";
-import { alertName, TlsError } from "../../src/tls/index.js";
+import { EMPTY } from "../../src/core.js";
+import { alertName, TlsError } from "../../src/stack.js";
 import {
   CLOSE_HEAD,
   CONFIG,

@@ -1,7 +1,6 @@
 // What a program chooses before the handshake, and the connection's settings that follow from it.
 // An accepted socket starts with a copy of its listener's.
-import type { PeerLimits } from "../../src/quic/api.js";
-import { type Settings, VERSION_1, VERSION_2 } from "../../src/quic/settings.js";
+import { type PeerLimits, type Settings, VERSION_1, VERSION_2 } from "../../src/core.js";
 import { CIPHER_TYPES, CONFIG, type Config, TRANSPORT_PARAM, type TransportParam } from "./abi.js";
 import { refuse } from "./call.js";
 

@@ -1,12 +1,25 @@
 // The raw handshake interface: a Handshake whose TLS library is in the program.
 // An accepted connection starts with one too, which keeps the ClientHello until the program has chosen.
-import type { PeerLimits } from "../../src/quic/api.js";
-import { ticketContextFor } from "../../src/quic/wire/ticket-context.js";
-import { EMPTY } from "../../src/tls/codec.js";
-import { Extension, optional, readProtocols } from "../../src/tls/extensions.js";
-import { type Handshake, type HandshakeHost, type HandshakeSummary, Level } from "../../src/tls/handshake.js";
-import { Alert, SUITES, TlsError } from "../../src/tls/index.js";
-import { MessageType, parseEncryptedExtensions, wholeMessageLength } from "../../src/tls/messages.js";
+import {
+  type Handshake,
+  type HandshakeHost,
+  type HandshakeSummary,
+  Level,
+  type PeerLimits,
+} from "../../src/core.js";
+import {
+  Alert,
+  EMPTY,
+  Extension,
+  MessageType,
+  optional,
+  parseEncryptedExtensions,
+  readProtocols,
+  SUITES,
+  TlsError,
+  ticketContextFor,
+  wholeMessageLength,
+} from "../../src/stack.js";
 import { CIPHER_TYPES, CryptoLevel, SECRET_HEAD } from "./abi.js";
 import { refuse } from "./call.js";
 import type { Inbox } from "./inbox.js";

@@ -1,10 +1,16 @@
 // One connection of a socket: from `connect` or the first Initial packet until all is delivered.
 import { closeSync } from "node:fs";
-import { dial, now, rebind } from "../../src/net/index.js";
-import { formatAddress, type Route, sameAddress } from "../../src/quic/address.js";
-import type { Connection, ConnectionHandler, HandshakeFactory, Stream } from "../../src/quic/api.js";
-import { QuicError } from "../../src/quic/errors.js";
-import type { HandshakeHost } from "../../src/tls/index.js";
+import {
+  type Connection,
+  type ConnectionHandler,
+  formatAddress,
+  type HandshakeFactory,
+  QuicError,
+  type Route,
+  type Stream,
+  sameAddress,
+} from "../../src/core.js";
+import { dial, type HandshakeHost, now, rebind } from "../../src/stack.js";
 import type { Diagnosis } from "../peers/failures.js";
 import { CLOSE_HEAD, CONNECTION_ID_INFO, EventType, Flag, MAX_STREAM, PHRASE_ROOM } from "./abi.js";
 import { type Answer, type Call, type ErrnoName, InfoKind, refuse, wouldBlock } from "./call.js";

@@ -1,6 +1,6 @@
 // One socket of protocol 261: fresh, listening or connected, and what each call does in that state.
 import { closeSync } from "node:fs";
-import { type Address, isIPv6, sameAddress } from "../../src/quic/address.js";
+import { type Address, isIPv6, sameAddress } from "../../src/core.js";
 import { covers } from "../hosts.js";
 import { boundAddress } from "../local/dispatch.js";
 import { writeEndpoint } from "../local/listener.js";

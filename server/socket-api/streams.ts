@@ -1,5 +1,5 @@
 // A socket's streams as the draft shows them: named by ID, with states, events and its errors.
-import type { Connection, Stream, StreamHandler } from "../../src/quic/api.js";
+import type { Connection, Stream, StreamHandler } from "../../src/core.js";
 import { EventType, Flag, STREAM_MAX_DATA, STREAM_UPDATE, StreamState } from "./abi.js";
 import { type Answer, type Call, InfoKind, refuse, wouldBlock } from "./call.js";
 import type { Inbox } from "./inbox.js";

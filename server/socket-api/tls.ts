@@ -1,9 +1,13 @@
 // The handshakes of quic_client_handshake and quic_server_handshake, under the server's trust.
 import { constants } from "node:os";
-import { now } from "../../src/net/index.js";
-import type { Route } from "../../src/quic/address.js";
-import { messageOf } from "../../src/text.js";
-import { clientHandshake, type Handshake, type HandshakeHost, serverHandshake } from "../../src/tls/index.js";
+import { messageOf, type Route } from "../../src/core.js";
+import {
+  clientHandshake,
+  type Handshake,
+  type HandshakeHost,
+  now,
+  serverHandshake,
+} from "../../src/stack.js";
 import { CIPHER_TYPES, INT } from "./abi.js";
 import { refuse, wouldBlock } from "./call.js";
 import type { Context } from "./context.js";

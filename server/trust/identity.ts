@@ -1,8 +1,7 @@
 // What a host presents to its peers, and the secret behind its tickets and tokens.
 import { createHash, type KeyObject, randomBytes, X509Certificate } from "node:crypto";
 import fs from "node:fs";
-import { messageOf, printable } from "../../src/text.js";
-import { schemesFor, USABLE_KEYS } from "../../src/tls/schemes.js";
+import { messageOf, printable, schemesFor, USABLE_KEYS } from "../../src/core.js";
 import type { Home } from "../config/paths.js";
 import { decodeText, readBytes } from "../config/read.js";
 import type { ServerSettings } from "../config/settings.js";
@@ -57,7 +56,7 @@ export function agentSocket(): string {
 /** The agent's one usable key. With several, their order could change who this host is. */
 async function agentIdentity(): Promise<Identity> {
   const file = agentSocket();
-  const { agentKeys } = await import("../../src/tls/ssh-agent.js");
+  const { agentKeys } = await import("../../src/stack.js");
   const [only, ...more] = await agentKeys(file).catch((error) => {
     throw new UserError(`--signer ssh-agent: ${messageOf(error)}`);
   });

@@ -1,6 +1,6 @@
 // Certificate and key files: PEM however it was saved, indented or annotated, or plain DER.
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { decodeText, readBytes } from "../config/read.js";
 import { UserError } from "../errors.js";
 

@@ -1,7 +1,6 @@
 // Pre-shared keys, one a line: NAME KEY [ADDRESS or CIDR]... Its holders may connect to us, and may answer
 // for those addresses.
-import { printable } from "../../src/text.js";
-import type { ExternalPsk } from "../../src/tls/options.js";
+import { type ExternalPsk, printable } from "../../src/core.js";
 import { UserError, within } from "../errors.js";
 import { checkVersion, parseNetwork, peerName, Trust } from "./trust.js";
 

@@ -1,27 +1,29 @@
 // Whom we trust and what we present, as options for the TLS handshake.
 import { hkdfSync } from "node:crypto";
-import type { CryptoEngine } from "../../src/crypto/engine.js";
-import { keyLogFromEnvironment } from "../../src/net/index.js";
-import { type Address, formatAddress } from "../../src/quic/address.js";
-import { messageOf } from "../../src/text.js";
-import { type HandshakeSummary, TlsError } from "../../src/tls/handshake.js";
+import {
+  type Address,
+  type ClientTlsOptions,
+  type CommonTlsOptions,
+  type Credentials,
+  type CryptoEngine,
+  formatAddress,
+  type HandshakeSummary,
+  messageOf,
+  type ServerPolicy,
+  type TicketKeeper,
+  TlsError,
+  type Verifier,
+} from "../../src/core.js";
 import {
   Alert,
   agentCredentials,
   certificateAuthority,
+  keyLogFromEnvironment,
   keySigner,
   pinnedKey,
   readCertificate,
   ticketKeeper,
-} from "../../src/tls/index.js";
-import type {
-  ClientTlsOptions,
-  CommonTlsOptions,
-  Credentials,
-  ServerPolicy,
-  TicketKeeper,
-  Verifier,
-} from "../../src/tls/options.js";
+} from "../../src/stack.js";
 import { includesPort } from "../config/kinds.js";
 import type { Home } from "../config/paths.js";
 import { decodeText, readBytes } from "../config/read.js";

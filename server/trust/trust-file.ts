@@ -1,6 +1,6 @@
 // Reading, following and editing the trust file. Edits leave the user's comments and other lines as they are.
 import fs from "node:fs";
-import { messageOf, printable } from "../../src/text.js";
+import { messageOf, printable } from "../../src/core.js";
 import { readTextIfPresent } from "../config/read.js";
 import { updateText } from "../config/write.js";
 import { quoted, UserError } from "../errors.js";

@@ -1,6 +1,6 @@
 // The trust file: one peer a line, as `ID [name=NAME] [ports=PORTS] [ADDRESS or CIDR]...`.
 import net from "node:net";
-import { printable } from "../../src/text.js";
+import { printable } from "../../src/core.js";
 import { expected, type Kind } from "../config/flags.js";
 import { formatPorts, includesPort, type PortRange, ports } from "../config/kinds.js";
 import { checkDecoded } from "../config/read.js";

@@ -6,7 +6,7 @@ export function nativePath(name: string): string {
   return fileURLToPath(new URL(`../../../build/${name}`, import.meta.url));
 }
 
-/** The addon, typed as the part of it that the caller declares. */
-export function loadAddon<Part>(): Part {
-  return createRequire(import.meta.url)(nativePath("addon.node")) as Part;
+/** An addon, by default the library's, typed as the part of it that the caller declares. */
+export function loadAddon<Part>(name = "addon.node"): Part {
+  return createRequire(import.meta.url)(nativePath(name)) as Part;
 }

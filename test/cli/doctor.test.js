@@ -62,7 +62,10 @@ test("small UDP buffers and a strict Yama", needs("root", "unshare"), async (t) 
 
 test("native parts that were never built", needs("root", "unshare"), async (t) => {
   const report = await doctor(t, { prefix: afterMounting(`mount -t tmpfs none '${ROOT}/build'`) });
-  assert.match(report, /^fail build: addon.node, libquicify.so.* not built; node .*build-native.js/m);
+  assert.match(
+    report,
+    /^fail build: addon.node, server.node, libquicify.so.* not built; node .*build-native.js/m,
+  );
 });
 
 test("system calls that a sandbox refuses", async (t) => {

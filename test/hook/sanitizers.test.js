@@ -23,9 +23,10 @@ async function sanitizedCopy(t) {
     path.join(copy, "build"),
   ];
   await Promise.all(
-    [["addon.node"], ["libquicify.so", "quicify-keeper"]].map((targets) =>
-      run(t, [...build, ...targets], { env }),
-    ),
+    [
+      ["addon.node", "server.node"],
+      ["libquicify.so", "quicify-keeper"],
+    ].map((targets) => run(t, [...build, ...targets], { env })),
   );
   return copy;
 }

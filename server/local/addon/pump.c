@@ -9,9 +9,9 @@
 #include <sys/uio.h>
 #include <sys/un.h>
 
-#include "../../native-hook/pair.h"
-#include "../../native-hook/system.h"
-#include "addon.h"
+#include "../../../native-hook/pair.h"
+#include "../../../native-hook/system.h"
+#include "../../../src/addon/addon.h"
 
 enum {
   MAX_SPANS = 128,

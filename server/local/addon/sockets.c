@@ -10,9 +10,9 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#include "../../native-hook/control.h"
-#include "../../native-hook/system.h"
-#include "addon.h"
+#include "../../../native-hook/control.h"
+#include "../../../native-hook/system.h"
+#include "../../../src/addon/addon.h"
 
 static int32_t *ints_argument(call_t *call, int index, size_t least) {
   size_t count;

@@ -6,7 +6,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "addon.h"
+#include "../../src/addon/addon.h"
 
 static long close_keeping_errno(long fd, long result) {
   int saved = errno;

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { closeAll, errno, native, Take, TakeState } from "#server/local/native";
-import { fc, property } from "../support/property.js";
+import { fc, property } from "../../support/property.js";
 
 function withPair(use) {
   const ends = new Int32Array(2);

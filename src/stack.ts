@@ -1,0 +1,45 @@
+// The library as the rest of quicify runs it. Programs outside the project use index.ts.
+
+export { loadEngine } from "./crypto/load-engine.js";
+export { opensslEngine } from "./crypto/openssl.js";
+export type { AeadName } from "./crypto/packet-protection.js";
+export { keyLogTo } from "./net/debug-files.js";
+export {
+  type DialOptions,
+  dial,
+  keyLogFromEnvironment,
+  type Listener,
+  now,
+  rebind,
+  serve,
+} from "./net/index.js";
+export { Ready, reactor, type Watcher } from "./net/reactor.js";
+export { arena } from "./quic/arena.js";
+export { ticketContextFor } from "./quic/wire/ticket-context.js";
+export { EMPTY } from "./tls/codec.js";
+export { Extension, optional, readProtocols } from "./tls/extensions.js";
+export {
+  Alert,
+  agentCredentials,
+  agentKeys,
+  alertName,
+  type Credentials,
+  certificateAuthority,
+  clientHandshake,
+  credentialsFromPem,
+  type ExternalPsk,
+  type Handshake,
+  type HandshakeHost,
+  insecureAcceptAny,
+  isAuthenticationAlert,
+  keySigner,
+  pinnedKey,
+  readCertificate,
+  readOffer,
+  SUITES,
+  serverHandshake,
+  type TicketKeeper,
+  TlsError,
+  ticketKeeper,
+} from "./tls/index.js";
+export { MessageType, parseEncryptedExtensions, wholeMessageLength } from "./tls/messages.js";
