@@ -61,6 +61,7 @@ class Attempt implements Dial, Applicant {
   private scout: Dial | undefined;
   private restarts = 0;
   private over = false;
+  private cancelled = false;
 
   constructor(
     private readonly dialer: Dialer,
@@ -84,6 +85,7 @@ class Attempt implements Dial, Applicant {
   }
 
   cancel(): void {
+    this.cancelled = true;
     if (this.finish()) this.withdraw();
   }
 
@@ -115,16 +117,18 @@ class Attempt implements Dial, Applicant {
       error?.kind === "peer" && !error.application && error.code === TransportCode.ConnectionRefused;
     if ((stale || declined) && this.restart()) return;
     const ownId = this.dialer.context.security.identity.id;
-    this.fail(error ? diagnoseClose(error, remote, ownId) : diagnoseRefusal(StreamCode.Malformed, remote));
+    if (error) this.fail(diagnoseClose(error, remote, ownId, this.spoke));
+    else this.fail(diagnoseRefusal(StreamCode.Malformed, remote));
   }
 
   fail(found: Diagnosis): void {
     if (!this.finish()) return;
     this.withdraw();
-    const { remote, fallback = false } = this.request;
-    const useTcp = this.dialer.fallback.failed(remote, found) && fallback;
-    this.dialer.context.failures.record("out", formatAddress(remote), found, useTcp);
-    this.handler.onFailed({ ...found, useTcp });
+    this.dialer.fallback.failed(this.request, found, (failure) => {
+      if (this.cancelled) return;
+      this.dialer.context.failures.record("out", formatAddress(this.request.remote), failure, failure.useTcp);
+      this.handler.onFailed(failure);
+    });
   }
 
   private finish(): boolean {
@@ -158,12 +162,19 @@ class Attempt implements Dial, Applicant {
     return stats !== undefined && stats.packetsReceived > 0 && stats.lastReceived >= this.started;
   }
 
+  /** The peer has spoken QUIC to this attempt, or in a handshake that the attempt has joined. */
+  private get spoke(): boolean {
+    if (!this.peer || this.peer.confirmed) return this.heard;
+    const { packetsReceived, retried } = this.peer.connection.stats();
+    return packetsReceived > 0 || retried;
+  }
+
   private checkSilence(): void {
-    const { peer, request, dialer, heard } = this;
+    const { peer, request, dialer, heard, spoke } = this;
     if (!peer || this.over) return;
     const limit = heard ? BACKLOG_PATIENCE : dialer.context.transport.handshakeTimeout;
-    const impatient = !heard && request.fallback && dialer.fallback.permits(request.remote);
-    if (impatient || now() - this.started >= limit) this.fail(noAnswer(request.remote));
+    const impatient = !spoke && request.fallback && dialer.fallback.permits(request.remote);
+    if (impatient || now() - this.started >= limit) this.fail(noAnswer(request.remote, spoke));
     else if (!heard && peer.confirmed && !this.scout) this.sendScout(peer);
   }
 

@@ -18,11 +18,15 @@ import { CloseCode } from "./wire.js";
 
 const { errno } = constants;
 
+/** The ways in which a destination turns out to offer no QUIC. Nothing else is a reason to fall back. */
+export type Absence = "silence" | "closed-port" | "no-listener" | "other-protocol";
+
 export interface Diagnosis {
   readonly kind: FailureKind;
   readonly errno: number;
   readonly cause: string;
   readonly mend: string;
+  readonly absence?: Absence;
 }
 
 const ERRNO: Readonly<Record<FailureKind, number>> = {
@@ -39,18 +43,31 @@ const ERRNO: Readonly<Record<FailureKind, number>> = {
 
 const START_LISTENER = "start the program on that host with `quicify run`";
 const SEE_THEIR_LOG = "see `quicify status` on that host";
+const signerAdvice = (which: string): string =>
+  `check the signer on ${which} host: \`ssh-add -l\` must list its key, and \`quicify doctor\` must pass`;
 
 export function diagnosis(kind: FailureKind, cause: string, mend: string): Diagnosis {
   return { kind, errno: ERRNO[kind], cause, mend };
 }
 
-export function noAnswer(remote: Address): Diagnosis {
+function absent(absence: Absence, kind: FailureKind, cause: string, mend: string): Diagnosis {
+  return { ...diagnosis(kind, cause, mend), absence };
+}
+
+/** `heard` says that the peer has spoken QUIC to this dial, so that its silence does not show QUIC absent. */
+export function noAnswer(remote: Address, heard = false): Diagnosis {
+  if (heard) {
+    const cause = `${formatAddress(remote)} answered over QUIC, but the connection was not completed in time`;
+    const check = "check the signer (ssh-agent) on each host, and that the program there accepts connections";
+    return diagnosis("no-answer", cause, check);
+  }
   const mend = `check that the host is up, and that firewalls on the way pass UDP port ${remote.port}`;
-  return diagnosis("no-answer", `no answer from ${formatAddress(remote)}`, mend);
+  return absent("silence", "no-answer", `no answer from ${formatAddress(remote)}`, mend);
 }
 
 function noListener(remote: Address): Diagnosis {
-  return diagnosis(
+  return absent(
+    "no-listener",
     "no-listener",
     `no program accepts connections on ${formatAddress(remote)}`,
     START_LISTENER,
@@ -74,7 +91,8 @@ export function diagnoseSocket(error: unknown, remote: Address): Diagnosis {
 export function diagnoseRefusal(code: number, remote: Address): Diagnosis {
   if (code === StreamCode.Refused || code === StreamCode.Elsewhere) return noListener(remote);
   const cause = `${formatAddress(remote)} speaks another version of the bridge's protocol`;
-  return diagnosis("incompatible", cause, "run the same version of quicify on both hosts");
+  const found = diagnosis("incompatible", cause, "run the same version of quicify on both hosts");
+  return code === StreamCode.Unsupported ? { ...found, absence: "other-protocol" } : found;
 }
 
 /** Our own reason for turning a peer down, if that is what ended the connection. */
@@ -89,13 +107,15 @@ export function ourDistrust(error: QuicError): Diagnosis | undefined {
   return diagnosis("we-distrust", error.message, mend);
 }
 
-/** For the end of a connection that a dial waited on. */
-export function diagnoseClose(error: QuicError, remote: Address, ownId: string): Diagnosis {
+/** For the end of a connection that a dial waited on. `heard` is as for `noAnswer`. */
+export function diagnoseClose(error: QuicError, remote: Address, ownId: string, heard = false): Diagnosis {
   const where = formatAddress(remote);
   const { kind, alert, application, code } = error;
-  if (kind === "timeout") return noAnswer(remote);
+  if (kind === "timeout") return noAnswer(remote, heard);
   if (kind === "unreachable") return noRoute(remote);
-  if (kind === "refused") return diagnosis("port-closed", `nothing has UDP port ${where}`, START_LISTENER);
+  if (kind === "refused" && !heard) {
+    return absent("closed-port", "port-closed", `nothing has UDP port ${where}`, START_LISTENER);
+  }
   const ours = ourDistrust(error);
   if (ours) return ours;
   const ended = (closeCode: CloseCode): boolean => application && code === closeCode;
@@ -108,14 +128,26 @@ export function diagnoseClose(error: QuicError, remote: Address, ownId: string):
     const mend = `run on that host: quicify trust add ${ownId}`;
     return diagnosis("they-distrust", `${where} does not trust this host's key on that port${detail}`, mend);
   }
-  if (kind === "version" || alert !== undefined) {
+  if (kind === "fault" && (alert === Alert.InternalError || code === TransportCode.Internal)) {
+    return diagnosis("local", printable(error.message, 1024), signerAdvice("this"));
+  }
+  if (alert === Alert.InternalError) {
+    return diagnosis("lost", `${where} failed in its own part of the handshake`, signerAdvice("that"));
+  }
+  if (kind === "version" || alert === Alert.NoApplicationProtocol) {
     const cause = `${where} speaks QUIC, but not our protocol: ${error.message}`;
-    return diagnosis("incompatible", cause, "give both sides the same --alpn, or neither any");
+    return absent("other-protocol", "incompatible", cause, "give both sides the same --alpn, or neither any");
+  }
+  if (alert !== undefined) {
+    return diagnosis("incompatible", `the handshake with ${where} failed: ${error.message}`, SEE_THEIR_LOG);
+  }
+  if (kind === "peer" && !application && code === TransportCode.ConnectionRefused) {
+    return diagnosis("no-listener", `${where} is full or shutting down`, SEE_THEIR_LOG);
   }
   // A close during the handshake hides its application code (RFC 9000 section 10.2.3).
   const declined = application
     ? code === CloseCode.Refused || code === CloseCode.Done
-    : code === TransportCode.ConnectionRefused || code === TransportCode.Application;
+    : code === TransportCode.Application;
   if (kind === "peer" && declined) return noListener(remote);
   return diagnosis("lost", `the connection to ${where} broke: ${error.message}`, SEE_THEIR_LOG);
 }

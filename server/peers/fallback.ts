@@ -1,6 +1,6 @@
 // When a program that asked for `--fallback tcp` gets it.
 import { type Address, formatAddress } from "../../src/core.js";
-import type { FailureKind } from "./api.js";
+import type { DialFailure, DialRequest } from "./api.js";
 import type { Context } from "./context.js";
 import type { Diagnosis } from "./failures.js";
 import { Memo } from "./memo.js";
@@ -8,7 +8,6 @@ import { Memo } from "./memo.js";
 const MAX_DESTINATIONS = 4096;
 /** After QUIC got no answer, connections take TCP at once for this long. */
 const QUIET_PERIOD = 30_000;
-const ABSENT: readonly FailureKind[] = ["port-closed", "no-listener", "no-answer", "incompatible"];
 
 export class FallbackPolicy {
   /** Whoever made authentication fail could drop our UDP next, so a failure is remembered. */
@@ -18,7 +17,7 @@ export class FallbackPolicy {
   constructor(private readonly context: Context) {}
 
   permits(remote: Address): boolean {
-    return !this.distrusted.get(formatAddress(remote)) && !this.context.security.expectsPeerAt(remote.host);
+    return this.obstacle(remote) === undefined;
   }
 
   /** The recent failure that makes it pointless to try QUIC now. */
@@ -27,19 +26,31 @@ export class FallbackPolicy {
     return known && this.permits(remote) ? known : undefined;
   }
 
-  /** Takes note of a failure, and says whether TCP may follow it. */
-  failed(remote: Address, found: Diagnosis): boolean {
+  /** Takes note of a failure, and tells `conclude`, now or later, whether TCP may follow it. */
+  failed(
+    { remote, fallback }: DialRequest,
+    found: Diagnosis,
+    conclude: (failure: DialFailure) => void,
+  ): void {
     const key = formatAddress(remote);
     if (found.kind.endsWith("distrust")) this.distrusted.set(key, true, Number.POSITIVE_INFINITY);
-    if (found.kind === "no-answer" && !this.silent.get(key)) {
+    if (found.absence === "silence" && !this.silent.get(key)) {
       this.silent.set(key, found, Date.now() + QUIET_PERIOD);
     }
-    return ABSENT.includes(found.kind) && this.permits(remote);
+    const obstacle = fallback && found.absence ? this.obstacle(remote) : undefined;
+    const cause = obstacle ? `${found.cause}; there is no fallback to TCP, as ${obstacle}` : found.cause;
+    conclude({ ...found, cause, useTcp: Boolean(fallback && found.absence && !obstacle) });
   }
 
   succeeded(remote: Address): void {
     const key = formatAddress(remote);
     this.distrusted.delete(key);
     this.silent.delete(key);
+  }
+
+  /** Why TCP may not go there, even if QUIC is absent. */
+  private obstacle(remote: Address): string | undefined {
+    if (this.distrusted.get(formatAddress(remote))) return "authentication has failed there";
+    return this.context.security.expectsPeerAt(remote.host) ? "a trusted peer is expected there" : undefined;
   }
 }

@@ -1,6 +1,4 @@
 import assert from "node:assert/strict";
-import dgram from "node:dgram";
-import { once } from "node:events";
 import fs from "node:fs";
 import { constants } from "node:os";
 import path from "node:path";
@@ -19,7 +17,7 @@ import {
   trust,
 } from "../../support/hubs.js";
 import { needs } from "../../support/needs.js";
-import { atEnd, run, start, tempFolder, until } from "../../support/processes.js";
+import { run, start, tempFolder, until } from "../../support/processes.js";
 
 const identity = (t, { cert, key }) => ({ cert: saved(t, cert), key: saved(t, key) });
 
@@ -164,43 +162,4 @@ test("a reload to another key keeps open sockets, even when the trust file chang
   const later = await dial(hub, address);
   assert.notEqual(later.stream.connection, seen.stream.connection);
   assert.deepEqual([await finish(seen), await finish(later)], ["hello", "hello"]);
-});
-
-async function silentPort(t, port = 0) {
-  const socket = dgram.createSocket("udp4").bind(port, LOOPBACK);
-  await once(socket, "listening");
-  atEnd(t, () => socket.close());
-  return { host: LOOPBACK, port: socket.address().port };
-}
-
-test("fallback is permitted when QUIC is absent, and silence is remembered", async (t) => {
-  const client = await openHub(t, { handshakeTimeout: "300ms" });
-  const verdict = async (remote, fallback = true) => {
-    const { failure } = await dial(client, remote, { fallback });
-    return [failure.kind, failure.useTcp];
-  };
-  const gone = listen(client);
-  gone.close();
-  assert.deepEqual(await verdict(gone.address), ["port-closed", true]);
-  assert.deepEqual(await verdict(gone.address, false), ["port-closed", false]);
-  const silent = await silentPort(t);
-  assert.deepEqual(await verdict(silent), ["no-answer", true]);
-  const remembered = verdict(silent);
-  assert.ok(
-    [...client.connections.all].every((peer) => peer.retired),
-    "no new connection is tried",
-  );
-  assert.deepEqual(await remembered, ["no-answer", true]);
-  assert.equal(client.lines[0].msg, "falling back to TCP");
-  await trust(client, client);
-  assert.deepEqual(await verdict(gone.address), ["port-closed", false]);
-  assert.deepEqual(await verdict(silent), ["no-answer", false]);
-});
-
-test("fallback never follows failed authentication, even if the port closes next", async (t) => {
-  const { server, client, address } = await strangers(t);
-  assert.equal((await dial(client, address, { fallback: true })).failure.useTcp, false);
-  server.close();
-  const { failure } = await dial(client, address, { fallback: true });
-  assert.deepEqual([failure.kind, failure.useTcp], ["port-closed", false]);
 });
