@@ -53,16 +53,17 @@ const stdio = defineCommand({
   async run({ flags, operands: [to = ""], given }) {
     // SSH's %h gives an IPv6 address without brackets.
     const target = hostAndPort().parse(to.replace(/^([^[]*:.*):(\d+)$/, "[$1]:$2"));
-    const { quietHub, exitWith, forwardStdio } = await load();
+    const { quietHub, exitWith, forwardStdio, StdioSide } = await load();
     const hub = await quietHub(given);
     // SSH ends its proxy with SIGHUP, and the peer should hear of that at once.
     for (const signal of ["SIGHUP", "SIGINT", "SIGTERM"]) process.on(signal, () => exitWith(hub, 1));
+    const output = process.getBuiltinModule("node:fs").fstatSync(1);
+    const stdio = new StdioSide();
     try {
-      await forwardStdio(hub, target, { alpn: flags.alpn, serverName: flags.serverName });
+      await forwardStdio(hub, stdio, target, { alpn: flags.alpn, serverName: flags.serverName });
     } catch (error) {
       // SSH leaves without waiting for its peer's end, and a message would land on the next prompt.
-      const output = process.getBuiltinModule("node:fs").fstatSync(1);
-      const callerMayBeGone = process.stdin.readableEnded && (output.isFIFO() || output.isSocket());
+      const callerMayBeGone = stdio.endIsClean && (output.isFIFO() || output.isSocket());
       if (!callerMayBeGone) console.error(`quicify: ${(error as Error).message}`);
       await exitWith(hub, 1);
     }

@@ -1,39 +1,81 @@
 // `quicify forward`: the bridge's wire format for programs that run without the hook.
-import { once } from "node:events";
-import fs from "node:fs";
-import net from "node:net";
-import { Writable } from "node:stream";
-import { formatAddress, messageOf, printable } from "../../src/core.js";
+import { formatAddress, messageOf, printable, systemError } from "../../src/core.js";
 import type { HostAndPort } from "../config/kinds.js";
 import { UserError } from "../errors.js";
 import type { Front } from "../lifecycle.js";
+import type { FarSide } from "../local/far-side.js";
+import { errno } from "../local/native.js";
+import { Pump } from "../local/pump.js";
+import { QuicSide } from "../local/quic-side.js";
+import type { TcpSocket } from "../local/tcp-socket.js";
 import type { Channel, Incoming, Listening } from "../peers/api.js";
 import type { Hub } from "../peers/hub.js";
 import { type Reach, reach, resolve } from "../reach.js";
-import { splice } from "./splice.js";
+import { tuneProcess } from "../tuning.js";
+import type { StdioSide } from "./stdio-side.js";
+import { dialTcp, listenTcp } from "./tcp.js";
 
-const SOCKET_OPTIONS = { allowHalfOpen: true, noDelay: true };
-
-function reset(socket: net.Socket): void {
-  // Node cannot reset a socket whose FIN is on its way out; a plain close is all that is left.
-  if (socket.writableEnded && !socket.writableFinished) socket.destroy();
-  else if (!socket.destroyed) socket.resetAndDestroy();
-}
+export { StdioSide } from "./stdio-side.js";
 
 class Forwarder implements Front {
-  sockets = 0;
   close = (): void => {};
+  /** Connections whose second half is being dialled. */
+  private dialling = 0;
+  private readonly pumps = new Set<Pump>();
 
-  track(socket: net.Socket): net.Socket {
-    this.sockets++;
-    // An error before the splice shows as a destroyed socket.
-    return socket.on("error", () => {}).once("close", () => this.sockets--);
+  constructor(private readonly hub: Hub) {
+    tuneProcess();
   }
 
-  join(channel: Channel, socket: net.Socket): void {
-    if (socket.destroyed) channel.abort();
-    else splice(channel, { input: socket, output: socket, cut: () => reset(socket) }, () => {});
+  get sockets(): number {
+    let count = this.dialling;
+    for (const pump of this.pumps) if (pump.busy) count++;
+    return count;
   }
+
+  /** Carries a TCP client to the QUIC peer `target`, or else resets it. */
+  async toPeer(socket: TcpSocket, target: HostAndPort, options: Reach): Promise<void> {
+    let joined = false;
+    this.dialling++;
+    try {
+      await reach(this.hub, target, options, (channel) => {
+        joined = true;
+        this.join(socket, new QuicSide(channel));
+      });
+    } catch (error) {
+      this.hub.log.warn("cannot connect", { cause: messageOf(error) });
+    }
+    this.dialling--;
+    if (!joined) reset(socket);
+  }
+
+  /** Dials the TCP service `target`, and only then accepts. */
+  async toService(target: HostAndPort, accept: () => FarSide | undefined, refuse: () => void): Promise<void> {
+    this.dialling++;
+    try {
+      const addresses = await resolve(target);
+      const socket = await new Promise<TcpSocket | number>((done) => dialTcp(addresses, done));
+      if (typeof socket === "number") throw systemError(-socket, "connect");
+      const far = accept();
+      if (far) this.join(socket, far);
+      else reset(socket);
+    } catch (error) {
+      const details = { service: formatAddress(target), cause: messageOf(error) };
+      this.hub.log.warn("cannot reach the TCP service", details);
+      refuse();
+    }
+    this.dialling--;
+  }
+
+  private join(socket: TcpSocket, far: FarSide): void {
+    const pump: Pump = new Pump(socket, far, { onFinished: () => this.pumps.delete(pump) });
+    this.pumps.add(pump);
+    pump.start();
+  }
+}
+
+function reset(socket: TcpSocket): void {
+  socket.close(errno.ECONNRESET, true, () => {});
 }
 
 /** Takes TCP connections on `where`, and carries each to the QUIC peer `target`. */
@@ -43,24 +85,17 @@ export async function forwardToQuic(
   target: HostAndPort,
   options: Reach,
 ): Promise<Front> {
-  const forwarder = new Forwarder();
-  const server = net.createServer({ ...SOCKET_OPTIONS, pauseOnConnect: true }, async (socket) => {
-    forwarder.track(socket);
-    try {
-      const join = (channel: Channel): void => forwarder.join(channel, socket);
-      if (await reach(hub, target, { ...options, port: socket.remotePort }, join)) reset(socket);
-    } catch (error) {
-      hub.log.warn("cannot connect", { cause: messageOf(error) });
-      reset(socket);
-    }
-  });
+  const forwarder = new Forwarder(hub);
+  const [address] = await resolve(where);
   try {
-    await once(server.listen(where.port, where.host), "listening");
+    forwarder.close = listenTcp(address, {
+      onConnection: (socket, port) => void forwarder.toPeer(socket, target, { ...options, port }),
+      onError: (error) =>
+        hub.log.warn("clients are kept waiting", { cause: systemError(-error, "accept").message }),
+    });
   } catch (error) {
     throw new UserError(`cannot listen on TCP ${formatAddress(where)}: ${printable(messageOf(error))}`);
   }
-  server.on("error", (error) => hub.log.warn("cannot accept", { cause: error.message }));
-  forwarder.close = () => server.close();
   hub.log.info("forwarding", { tcp: formatAddress(where), quic: formatAddress(target) });
   return forwarder;
 }
@@ -72,20 +107,13 @@ export async function forwardFromQuic(
   target: HostAndPort,
   alpn: string | undefined,
 ): Promise<Front> {
-  const forwarder = new Forwarder();
+  const forwarder = new Forwarder(hub);
   const onIncoming = (incoming: Incoming): void => {
-    const socket = forwarder.track(net.connect({ ...SOCKET_OPTIONS, ...target }));
-    const refuse = (error: Error): void => {
-      const cause = error.message || (error as NodeJS.ErrnoException).code;
-      hub.log.warn("cannot reach the TCP service", { service: formatAddress(target), cause });
-      incoming.refuse();
-    };
-    socket.once("error", refuse).once("connect", () => {
-      socket.off("error", refuse);
+    const accept = (): FarSide | undefined => {
       const channel = incoming.accept();
-      if (channel) forwarder.join(channel, socket);
-      else reset(socket);
-    });
+      return channel && new QuicSide(channel);
+    };
+    void forwarder.toService(target, accept, () => incoming.refuse());
   };
   const [address] = await resolve(where);
   let listening: Listening;
@@ -99,30 +127,16 @@ export async function forwardFromQuic(
   return forwarder;
 }
 
-/** Node never closes its standard output, but the reader must see the end while it may still write. */
-function closableOutput(): Writable {
-  process.stdout.on("error", () => {});
-  return new Writable({
-    write: (chunk: Buffer, _encoding, written) => void process.stdout.write(chunk, written),
-    final(finished) {
-      process.stdout.end(() => {
-        fs.closeSync(1);
-        fs.openSync("/dev/null", "w");
-        finished();
-      });
-    },
-  });
-}
-
-/** Joins standard input and output to `target`. Throws a UserError unless all that it sent was delivered. */
-export function forwardStdio(hub: Hub, target: HostAndPort, options: Reach): Promise<void> {
+/** Joins standard input and output to `target`. Throws a UserError unless both directions were delivered whole. */
+export function forwardStdio(hub: Hub, stdio: StdioSide, target: HostAndPort, options: Reach): Promise<void> {
   return new Promise((succeed, fail) => {
-    const local = { input: process.stdin, output: closableOutput(), cut: () => void process.stdin.pause() };
-    const done = (whole: boolean): void =>
-      whole
-        ? succeed()
-        : fail(new UserError(`the connection to ${printable(formatAddress(target))} was cut`));
-    reach(hub, target, options, (channel) => splice(channel, local, done)).then((failure) => {
+    const onFinished = (whole: boolean): void => {
+      const cut = `the connection to ${printable(formatAddress(target))} was cut`;
+      if (whole) succeed();
+      else fail(new UserError(stdio.failure?.message ?? cut));
+    };
+    const join = (channel: Channel): void => new Pump(stdio, new QuicSide(channel), { onFinished }).start();
+    reach(hub, target, options, join).then((failure) => {
       if (failure) fail(new UserError(`${failure.cause}; ${failure.mend}`));
     }, fail);
   });

@@ -1,11 +1,20 @@
 import type { Stream } from "../../src/core.js";
 import type { PathInfo } from "./protocol.js";
 
+/** Stream codes that say more of an ending than `StreamCode.Abort`. */
+export const enum EndCode {
+  /** The reset dropped bytes for which the peer had no room, so it need not wait behind those that are unread. */
+  Truncated = 5,
+  /** A closed socket has stopped waiting for the peer's end. The peer's next write is still to succeed. */
+  Forgotten = 6,
+}
+
 export interface FarHandler {
   onReadable(): void;
   onWritable(): void;
+  /** Unread bytes stay readable until `abort`. */
   onReset(stream: unknown, code: number): void;
-  onStopSending(): void;
+  onStopSending(stream: unknown, code: number): void;
   onDrained(): void;
   onUrgent(offset: number): void;
   /** The last call. With an error, unread bytes stay readable until `abort`. */
@@ -27,7 +36,7 @@ export type FarStream = Pick<
   | "complete"
 >;
 
-/** The far side of a bridged socket: a QUIC stream, or a TCP connection after a fallback. */
+/** The side of a pump that faces the network: a QUIC stream, or a TCP connection after a fallback. */
 export interface FarSide {
   readonly stream: FarStream;
   /** What the stream's spans point into. */
@@ -36,9 +45,11 @@ export interface FarSide {
   readonly unanswered: boolean;
   attach(handler: FarHandler): void;
   markUrgent(ready: () => void): void;
-  /** Asks the peer not to delay its acknowledgement. */
+  /** The pump waits for `onDrained`, so the peer should not delay its acknowledgement. */
   hurry(): void;
+  /** Tells the peer that its writes are in vain. Ours go on. */
+  refuseInput(): void;
   /** Resets both directions, and drops what is unread. */
-  abort(): void;
+  abort(code?: EndCode): void;
   path(): PathInfo;
 }

@@ -62,6 +62,14 @@ export const native = loadAddon<{
   pairSkip(fd: number, count: number): number;
   pairSetOutcome(fd: number, id: number, errno: number, unconnected: Bit): number;
   pairOpenAccepted(tag: Uint8Array, ends: Int32Array): number;
+  plainRead(fd: number, memory: Uint8Array, spans: Int32Array, count: number): number;
+  plainWrite(fd: number, memory: Uint8Array, spans: Int32Array, count: number): number;
+  plainSetBlocking(fd: number, blocking: Bit): number;
+  tcpOpen(family: number): number;
+  tcpListen(fd: number, family: number, endpoint: Uint8Array): number;
+  tcpPeerPort(fd: number): number;
+  tcpAtMark(fd: number): number;
+  tcpCloseCleanly(fd: number): number;
 }>("server.node");
 
 const outgoing = new Int32Array(MAX_FDS);

@@ -1,29 +1,27 @@
-// Carries one connection between the server's end of a pair and a far side, and maps the endings of each to the other.
-import { Ready, reactor, type Watcher } from "../../src/stack.js";
+// Carries one connection between a near side and a far side, and maps the endings of each to the other.
+import { reactor } from "../../src/stack.js";
 import { StreamCode } from "../peers/api.js";
-import type { FarHandler, FarSide, FarStream } from "./far-side.js";
-import { errno, MAX_SPANS, native, Shut, Take, TakeState } from "./native.js";
+import { EndCode, type FarHandler, type FarSide, type FarStream } from "./far-side.js";
+import { errno, MAX_SPANS } from "./native.js";
+import { Gone, type NearHandler, type NearSide } from "./near-side.js";
 import { type PathInfo, TcpState } from "./protocol.js";
 
-/** What a pump waits for, unless the program's buffer is full. */
-export const PUMP_EVENTS = Ready.In | Ready.Priority | Ready.ReadHangUp;
 /** More than a pair holds. */
 const BATCH = 512 * 1024;
 /** Seconds for which a closed socket waits for the peer's end, as the kernel's tcp_fin_timeout. */
 const ORPHAN_SECONDS = 60;
+/** Seconds for which a reset waits behind bytes that do not move. TCP would have dropped them at once. */
+const STALL_SECONDS = 2;
 
 const spans = new Int32Array(2 * MAX_SPANS);
-const takeState = new Int32Array(TakeState.Length);
+const oneByte = { memory: new Uint8Array(1), spans: Int32Array.of(0, 1) };
 
 export interface PumpOwner {
-  readonly id: number;
-  /** A close is to reset the connection (SO_LINGER with no time). */
-  readonly abortive: boolean;
-  /** The pair and the far side are both done with. */
-  onFinished(): void;
+  /** Both sides are done with. `whole` says that each direction was delivered up to its clean end. */
+  onFinished(whole: boolean): void;
 }
 
-/** Pumps whose program has closed the socket. One timer serves them all. */
+/** Pumps whose program has gone. One timer serves them all. */
 const orphans = new Set<Pump>();
 let orphanTimer: NodeJS.Timeout | undefined;
 
@@ -32,83 +30,90 @@ function checkOrphans(): void {
   orphanTimer = orphans.size > 0 ? orphanTimer?.refresh() : undefined;
 }
 
-export class Pump implements Watcher, FarHandler {
+export class Pump implements NearHandler, FarHandler {
   private readonly stream: FarStream;
   /** The program was told that it is connected before the listener had answered. */
   private readonly openedEarly: boolean;
 
   // From the program to the peer.
-  private held = 1;
-  private takeFlags = 0;
-  private mayHaveBytes = false;
   private awaitsUrgentNotice = false;
-  private programEnded = false;
-  /** The program ended its output before anything that calls for a reset, so the peer is owed a FIN. */
-  endIsClean = false;
   /** Nothing more will be written to the stream. */
   private outputDone = false;
+  /** The peer takes no more. */
+  private peerStopped = false;
+  /** The peer has gone without a word. As in TCP, the program learns that only by writing. */
+  private peerForgot = false;
+  /** The peer is known to have the bytes before this. */
+  private acknowledged: number;
+  private lingering: (() => void)[] | undefined;
 
   // From the peer to the program.
   private urgentOffset = -1;
-  private programFull = false;
-  private watchesOut = false;
   private endDelivered = false;
-
-  /** The program has closed the socket, or shut both directions down. */
-  private hungUp = false;
   /** Bytes came that the program will never read. */
   private inputRefused = false;
+  /** The errno that the program is to get after the bytes that arrived, or 0. */
+  private cut = 0;
+
   /**
    * TCP would reset the connection now. What the program wrote before goes first, as it would have in TCP,
    * though only for a moment if the program asked for the reset.
    */
   private reset: "no" | "after-bytes" | "soon" = "no";
-  private farOpen = true;
-  private finished = false;
+  private orphaned = false;
   private idleSeconds = 0;
   private lastAcknowledged = -1;
 
-  /** `fd` is watched already, on behalf of the owner, and has one byte that was read before. */
+  private nearState: "open" | "closing" | "closed" = "open";
+  private farOpen = true;
+  private whole = true;
+  private finished = false;
+
   constructor(
-    private fd: number,
+    private readonly near: NearSide,
     private readonly far: FarSide,
     private readonly owner: PumpOwner,
   ) {
     this.stream = far.stream;
     this.openedEarly = far.unanswered;
-    far.attach(this);
+    this.acknowledged = far.stream.bytesWritten;
   }
 
-  /** The program may still use the socket, or some of what it wrote has not been acknowledged. */
+  /** The owner may hear of the end before this returns. */
+  start(): void {
+    this.far.attach(this);
+    this.near.attach(this);
+    this.onNearChange();
+  }
+
+  /** The program may still use the connection, or bytes or a reset have yet to be delivered. */
   get busy(): boolean {
-    if (this.fd >= 0 && !(this.hungUp && this.outputDone)) return true;
+    if (this.nearState === "closing") return true;
+    const spent = (this.orphaned && this.outputDone) || (this.peerForgot && this.endDelivered);
+    if (this.nearState === "open" && !spent) return true;
     return this.farOpen && (this.stream.unacknowledged > 0 || this.reset !== "no");
   }
 
-  /** Asks the kernel, since the event may still be on its way. */
-  isClosed(): boolean {
-    return this.fd < 0 || native.pairIsClosed(this.fd) === 1;
-  }
-
-  info(): PathInfo {
-    const { stream } = this;
-    const unsent = this.fd < 0 || this.outputDone ? 0 : native.localQueued(this.fd, 0) - this.held;
-    let state = stream.complete ? TcpState.CloseWait : TcpState.Established;
-    if (this.programEnded && stream.complete) state = TcpState.LastAck;
-    else if (this.programEnded)
-      state = stream.unacknowledged + unsent > 0 ? TcpState.FinWait1 : TcpState.FinWait2;
-    const bytesReceived = stream.bytesRead + stream.readable;
-    const { unacknowledged, bytesWritten: bytesSent } = stream;
+  /** `queued` is how much the near side holds of what the program wrote. */
+  info(queued: number): PathInfo {
+    const { unacknowledged, bytesWritten: bytesSent, bytesRead, readable, complete } = this.stream;
+    const unsent = this.outputDone ? 0 : queued;
+    let state = complete ? TcpState.CloseWait : TcpState.Established;
+    if (this.near.ended && complete) state = TcpState.LastAck;
+    else if (this.near.ended) state = unacknowledged + unsent > 0 ? TcpState.FinWait1 : TcpState.FinWait2;
+    const bytesReceived = bytesRead + readable;
     return { ...this.far.path(), state, unsent, unacknowledged, bytesSent, bytesReceived };
   }
 
-  onReady(events: number): void {
-    if (events & Ready.In) this.mayHaveBytes = true;
-    if (events & Ready.Priority) this.takeFlags |= Take.Long;
-    if (events & Ready.ReadHangUp) this.programEnded = true;
-    if (events & Ready.HangUp) this.onHangUp((events & Ready.Error) !== 0);
-    if (this.programEnded && this.reset === "no") this.endIsClean = true;
-    if (events & (Ready.Out | Ready.HangUp)) this.onRoom();
+  /** Calls `done` once the peer has acknowledged the end of the program's output, or never will. */
+  linger(done: () => void): void {
+    this.lingering = [...(this.lingering ?? []), done];
+    if (this.farOpen) this.far.hurry();
+    this.settle();
+  }
+
+  onNearChange(): void {
+    this.deliver();
     this.send();
     this.settle();
   }
@@ -124,6 +129,7 @@ export class Pump implements Watcher, FarHandler {
   }
 
   onDrained(): void {
+    this.noteAcknowledged();
     this.settle();
   }
 
@@ -133,78 +139,65 @@ export class Pump implements Watcher, FarHandler {
 
   onReset(_stream: unknown, code: number): void {
     const refused = this.openedEarly && code === StreamCode.Refused;
-    this.onCut(refused ? errno.ECONNREFUSED : errno.ECONNRESET);
+    this.onCut(refused ? errno.ECONNREFUSED : errno.ECONNRESET, code === EndCode.Truncated);
   }
 
-  onStopSending(): void {
-    this.outputDone = true;
+  onStopSending(_stream: unknown, code: number): void {
+    if (code === EndCode.Forgotten && this.stream.complete) {
+      this.onForgotten();
+      return;
+    }
+    this.dropOutput();
     // A reset of the other direction usually comes with this, and must reach the program first.
     reactor.defer(() => {
-      this.refuseWrites();
+      if (!this.cut) this.refuseOutput(this.stream.complete ? errno.EPIPE : errno.ECONNRESET);
       this.settle();
     });
   }
 
   onClose(_stream: unknown, error: { readonly kind: string } | undefined): void {
+    this.noteAcknowledged();
     this.farOpen = false;
-    if (error) this.onCut(error.kind === "timeout" ? errno.ETIMEDOUT : errno.ECONNRESET);
-    else this.onReadable();
+    if (!error) this.onReadable();
+    else if (error.kind === "timeout") this.onCut(errno.ETIMEDOUT, false);
+    else if (this.stream.complete && !this.far.unanswered) this.onForgotten();
+    else this.onCut(errno.ECONNRESET, false);
   }
 
-  /** Called each second once the program has closed the socket. */
+  /** Called each second once the program has gone. */
   checkOrphan(): void {
     const { stream } = this;
     const acknowledged = stream.bytesWritten - stream.unacknowledged;
     const moved = acknowledged !== this.lastAcknowledged && this.reset !== "soon";
     this.lastAcknowledged = acknowledged;
     this.idleSeconds = moved ? 0 : this.idleSeconds + 1;
-    // A clean close waits for a slow reader without limit; a reset does not.
-    const stalled = this.reset === "soon" || (this.reset !== "no" && stream.bytesWritten >= stream.sendLimit);
-    if (stalled ? this.idleSeconds > 1 : !this.busy && this.idleSeconds > ORPHAN_SECONDS) this.abort();
-  }
-
-  private onHangUp(withUnreadBytes: boolean): void {
-    if (this.reset === "no" && (withUnreadBytes || (this.owner.abortive && native.pairIsClosed(this.fd)))) {
-      this.reset = this.owner.abortive ? "soon" : "after-bytes";
-      this.far.hurry();
+    if (this.reset === "no") {
+      if (this.idleSeconds > ORPHAN_SECONDS && !this.busy) this.abort(0, EndCode.Forgotten);
+      return;
     }
-    this.hungUp = true;
-    if (!this.farOpen) return;
-    orphans.add(this);
-    orphanTimer ??= setTimeout(checkOrphans, 1000).unref();
-  }
-
-  private onRoom(): void {
-    if (this.programFull || this.hungUp) {
-      this.programFull = false;
-      this.deliver();
-    } else if (this.watchesOut) {
-      this.watchesOut = false;
-      reactor.want(this.fd, PUMP_EVENTS);
-    }
+    const stalled = this.reset === "soon" || stream.bytesWritten >= stream.sendLimit;
+    if (!stalled || this.idleSeconds < STALL_SECONDS) return;
+    // Bytes before a clean end wait for a slow reader without limit. It may read only once its writes fail.
+    if (this.near.endIsClean && this.reset !== "soon") this.far.refuseInput();
+    else this.abort(errno.ECONNRESET, EndCode.Truncated);
   }
 
   private send(): void {
-    const { stream } = this;
-    while (this.mayHaveBytes && !this.outputDone) {
+    const { stream, near } = this;
+    while (near.hasBytes && !this.outputDone) {
+      if (this.peerForgot) {
+        if (near.take(oneByte.memory, oneByte.spans, 1) > 0) this.refuseOutput(errno.EPIPE);
+        continue;
+      }
       const count = this.awaitsUrgentNotice ? 0 : stream.reserve(spans, BATCH);
       if (count === 0) return;
-      takeState[TakeState.Held] = this.held;
-      takeState[TakeState.Flags] = this.takeFlags;
-      const taken = native.pairTake(this.fd, this.far.memory, spans, count, takeState);
-      stream.commit(Math.max(taken, 0));
-      if (taken < 0) {
-        this.abort();
-        return;
-      }
-      this.held = takeState[TakeState.Held];
-      this.takeFlags = takeState[TakeState.Flags];
-      this.mayHaveBytes = (this.takeFlags & Take.More) !== 0;
-      if (this.takeFlags & Take.Urgent) this.announceUrgent();
+      stream.commit(near.take(this.far.memory, spans, count));
+      if (near.atUrgent) this.announceUrgent();
     }
-    if (!this.programEnded || this.outputDone) return;
+    if (!near.ended || this.outputDone) return;
+    this.noteAcknowledged();
     this.outputDone = true;
-    if (this.endIsClean) stream.end();
+    if (near.endIsClean && !this.peerForgot) stream.end();
   }
 
   private announceUrgent(): void {
@@ -216,105 +209,131 @@ export class Pump implements Watcher, FarHandler {
   }
 
   private deliver(): void {
-    const { stream } = this;
-    if (this.programFull || this.far.unanswered) return;
+    const { stream, near } = this;
+    if (this.far.unanswered) return;
     while (stream.readable > 0) {
-      if (this.fd < 0 || this.inputRefused) {
+      if (this.nearState !== "open" || this.inputRefused) {
         this.inputRefused = true;
         stream.consume(stream.readable);
         continue;
       }
+      if (near.full) return;
       const beforeUrgent = this.urgentOffset - stream.bytesRead;
       const count = stream.peek(spans, beforeUrgent < 0 ? BATCH : Math.min(Math.max(beforeUrgent, 1), BATCH));
-      const sent = native.pairGive(this.fd, this.far.memory, spans, count, beforeUrgent === 0 ? 1 : 0);
+      const sent = near.give(this.far.memory, spans, count, beforeUrgent === 0);
       if (sent >= 0) stream.consume(sent);
-      else if (sent === -errno.EPIPE) this.inputRefused = true;
-      // A kernel without urgent data on UNIX sockets gets the byte as an ordinary one.
-      else if (sent === -errno.EOPNOTSUPP && beforeUrgent === 0) this.urgentOffset = -1;
-      else {
-        if (sent === -errno.EAGAIN) this.awaitRoom();
-        else this.abort();
-        return;
-      }
+      else this.inputRefused = true;
     }
     if (!stream.complete || this.endDelivered) return;
     this.endDelivered = true;
     // A close would make the program's very next write fail, so that must wait until it writes no more.
-    if (this.fd >= 0 && !this.outputDone) native.localShutdown(this.fd, Shut.Write);
+    if (this.nearState === "open" && !this.outputDone) near.endInput();
   }
 
-  private awaitRoom(): void {
-    this.programFull = true;
-    if (this.watchesOut) return;
-    this.watchesOut = true;
-    reactor.want(this.fd, PUMP_EVENTS | Ready.Out);
+  private noteAcknowledged(): void {
+    // A stream that the peer has stopped counts nothing as unacknowledged.
+    if (this.peerStopped) return;
+    const { bytesWritten, unacknowledged } = this.stream;
+    const end = this.outputDone && unacknowledged > 0 ? 1 : 0;
+    this.acknowledged = bytesWritten - unacknowledged + end;
   }
 
-  /** Makes the program's writes fail, and drops what it wrote so that it is not left waiting for room. */
-  private refuseWrites(): void {
-    this.outputDone = true;
-    if (this.fd < 0) return;
-    native.localShutdown(this.fd, Shut.Read);
-    native.pairSkip(this.fd, Math.max(native.localQueued(this.fd, 0) - 1, 0));
-    this.held = 1;
+  private dropOutput(): void {
+    if (!this.outputDone || this.stream.bytesWritten > this.acknowledged) this.whole = false;
+    this.outputDone = this.peerStopped = true;
   }
 
-  private onCut(error: number): void {
-    this.programFull = false;
+  private refuseOutput(error: number): void {
+    this.dropOutput();
+    if (this.nearState === "open") this.near.refuseOutput(error);
+  }
+
+  /** The peer ended cleanly, and has since gone. */
+  private onForgotten(): void {
+    if (this.stream.bytesWritten > this.acknowledged) this.refuseOutput(errno.EPIPE);
+    else this.peerForgot = this.peerStopped = true;
+    this.awaitsUrgentNotice = false;
+    this.onNearChange();
+  }
+
+  private onCut(error: number, truncated: boolean): void {
+    const { stream, near } = this;
+    if (stream.complete && !this.far.unanswered) {
+      // The peer had ended cleanly, so the program gets every byte and then the end of file.
+      this.refuseOutput(error === errno.ETIMEDOUT ? error : errno.EPIPE);
+    } else {
+      this.cut ||= error;
+      this.dropOutput();
+    }
     this.deliver();
-    if (!this.stream.complete || this.far.unanswered) {
-      this.abort(error);
+    if (this.cut && (truncated || this.far.unanswered || !near.canHoldReset)) {
+      this.abort(this.cut, undefined, truncated);
       return;
     }
-    // The peer had ended cleanly, so the program gets every byte and then the end of file.
-    this.refuseWrites();
+    if (this.cut && stream.readable > 0) this.refuseOutput(this.cut);
     this.settle();
   }
 
   /** Takes whichever step of the ending has become due. */
   private settle(): void {
-    if (this.hungUp && this.inputRefused && this.reset === "no") {
-      this.reset = "after-bytes";
-      this.far.hurry();
+    const { stream, near } = this;
+    if (near.gone !== Gone.No) this.followNear();
+    if (this.cut) {
+      if (stream.readable === 0) this.abort(this.cut);
+    } else if (this.reset !== "no" && this.farOpen) {
+      if (this.reset === "soon" && stream.bytesWritten > stream.sendLimit)
+        this.abort(errno.ECONNRESET, EndCode.Truncated);
+      else if (this.outputDone && stream.unacknowledged === 0) this.abort(errno.ECONNRESET);
     }
-    if (this.fd >= 0 && this.outputDone && this.endDelivered) {
-      // The close is clean only if it leaves nothing unread.
-      if (this.mayHaveBytes || !this.programEnded) this.refuseWrites();
-      native.pairSkip(this.fd, this.held);
-      this.closePair();
+    if (this.outputDone && this.endDelivered) this.closeNear(0, false);
+    if (this.lingering && this.outputDone && (!this.farOpen || stream.unacknowledged === 0)) {
+      const { lingering } = this;
+      this.lingering = undefined;
+      for (const done of lingering) done();
     }
-    if (this.reset !== "no" && this.farOpen) {
-      const { stream } = this;
-      const blocked = this.reset === "soon" && stream.bytesWritten > stream.sendLimit;
-      if (blocked || (this.outputDone && stream.unacknowledged === 0)) this.abort();
-    }
-    if (this.fd < 0 && !this.farOpen) this.finish();
-  }
-
-  /** Resets both sides. The byte that we hold in the pair is what turns its close into a reset. */
-  private abort(error: number = errno.ECONNRESET): void {
-    if (this.fd >= 0) {
-      if (error !== errno.ECONNRESET) native.pairSetOutcome(this.fd, this.owner.id, error, 0);
-      this.closePair();
-    }
-    this.outputDone = true;
-    this.farOpen = false;
     this.finish();
   }
 
-  private closePair(): void {
-    reactor.unwatch(this.fd);
-    native.localClose(this.fd);
-    this.fd = -1;
-    this.programFull = false;
+  private followNear(): void {
+    const { gone } = this.near;
+    if (this.reset === "no" && (gone !== Gone.Closed || this.inputRefused)) {
+      this.reset = gone === Gone.Aborted ? "soon" : "after-bytes";
+      if (this.farOpen) this.far.hurry();
+    }
+    if (this.orphaned) return;
+    this.orphaned = true;
+    if (!this.farOpen) return;
+    orphans.add(this);
+    orphanTimer ??= setTimeout(checkOrphans, 1000).unref();
+  }
+
+  /** Ends both sides now. The program gets `error`, and the peer `code`. */
+  private abort(error: number, code?: EndCode, hurried = false): void {
+    if (error !== 0) this.whole = false;
+    this.outputDone = true;
+    this.farOpen = false;
+    orphans.delete(this);
+    this.far.abort(code);
+    this.closeNear(error, hurried);
+    this.finish();
+  }
+
+  private closeNear(error: number, hurried: boolean): void {
+    if (this.nearState !== "open") return;
+    this.nearState = "closing";
+    this.near.close(error, hurried, () => {
+      this.nearState = "closed";
+      this.finish();
+    });
   }
 
   private finish(): void {
-    if (this.finished) return;
+    if (this.finished || this.farOpen || this.nearState !== "closed") return;
     this.finished = true;
     orphans.delete(this);
     // After a clean end this does nothing. Otherwise it also frees the bytes that were left unread.
     this.far.abort();
-    this.owner.onFinished();
+    for (const done of this.lingering?.splice(0) ?? []) done();
+    this.owner.onFinished(this.whole && this.endDelivered && !this.inputRefused && this.near.endIsClean);
   }
 }

@@ -1,7 +1,7 @@
 import type { Stream } from "../../src/core.js";
 import { arena } from "../../src/stack.js";
-import type { Channel } from "../peers/api.js";
-import type { FarHandler, FarSide } from "./far-side.js";
+import { type Channel, StreamCode } from "../peers/api.js";
+import type { EndCode, FarHandler, FarSide } from "./far-side.js";
 import type { PathInfo } from "./protocol.js";
 
 export class QuicSide implements FarSide {
@@ -28,7 +28,15 @@ export class QuicSide implements FarSide {
     this.stream.connection.ping();
   }
 
-  abort(): void {
+  refuseInput(): void {
+    this.stream.stopSending(StreamCode.Abort);
+  }
+
+  abort(code?: EndCode): void {
+    if (code !== undefined) {
+      this.stream.reset(code);
+      this.stream.stopSending(code);
+    }
     this.channel.abort();
   }
 

@@ -4,12 +4,14 @@ import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import type { Channel, Dial, DialFailure, DialHandler, Peers } from "../peers/api.js";
 import type { FarSide } from "./far-side.js";
 import { errno, native } from "./native.js";
-import { type PathInfo, type Setup, SetupFlag, TcpState } from "./protocol.js";
-import { PUMP_EVENTS, Pump, type PumpOwner } from "./pump.js";
+import { PAIR_EVENTS, type PairOwner, PairSide } from "./pair-side.js";
+import { ENDPOINT_LENGTH, type PathInfo, type Setup, SetupFlag, Tag, TcpState } from "./protocol.js";
+import { Pump, type PumpOwner } from "./pump.js";
 import { QuicSide } from "./quic-side.js";
 import type { Entry, Registry } from "./registry.js";
 import { reply } from "./reply.js";
-import { connectTcp, TcpSide } from "./tcp-side.js";
+import { TcpSide } from "./tcp-side.js";
+import { connectTcp } from "./tcp-socket.js";
 
 /** Threads that may wait in `connect` on one socket. An interrupted call leaves its connection here too. */
 const MAX_AWAITING = 16;
@@ -21,8 +23,9 @@ export interface Fallback {
 }
 
 /** A socket's place in the registry, and its pump once it is connected. */
-export abstract class BridgedSocket implements Entry, PumpOwner, Watcher {
-  protected pump: Pump | undefined;
+export abstract class BridgedSocket implements Entry, PairOwner, PumpOwner, Watcher {
+  protected pair: PairSide | undefined;
+  private pump: Pump | undefined;
 
   constructor(
     protected readonly registry: Registry,
@@ -33,7 +36,7 @@ export abstract class BridgedSocket implements Entry, PumpOwner, Watcher {
     /** The TCP socket that holds the options, or -1. */
     protected holder: number,
   ) {
-    reactor.watch(fd, this, PUMP_EVENTS);
+    reactor.watch(fd, this, PAIR_EVENTS);
     registry.add(this);
   }
 
@@ -44,15 +47,15 @@ export abstract class BridgedSocket implements Entry, PumpOwner, Watcher {
   abstract options(spare: number): readonly number[];
 
   info(): PathInfo {
-    return this.pump?.info() ?? { state: TcpState.SynSent };
+    return this.pump?.info(this.pair?.unsent ?? 0) ?? { state: TcpState.SynSent };
   }
 
   noteShutdown(): void {
-    if (this.pump) this.pump.endIsClean = true;
+    if (this.pair) this.pair.endIsClean = true;
   }
 
   onReady(events: number): void {
-    this.pump?.onReady(events);
+    this.pair?.onReady(events);
   }
 
   onFinished(): void {
@@ -61,8 +64,9 @@ export abstract class BridgedSocket implements Entry, PumpOwner, Watcher {
   }
 
   protected start(far: FarSide): void {
-    this.pump = new Pump(this.fd, far, this);
-    this.pump.onReadable();
+    this.pair = new PairSide(this.fd, this);
+    this.pump = new Pump(this.pair, far, this);
+    this.pump.start();
   }
 
   protected closeHolder(): void {
@@ -141,16 +145,16 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
   }
 
   releasePort(): void {
-    if (!this.pump) {
+    if (!this.pair) {
       if (native.localHungUp(this.fd)) this.onReady(Ready.HangUp);
-    } else if (!this.fallback && this.pump.isClosed()) {
+    } else if (!this.fallback && this.pair.isClosed()) {
       this.closeHolder();
     }
   }
 
   override onReady(events: number): void {
-    if (this.pump) {
-      this.pump.onReady(events);
+    if (this.pair) {
+      this.pair.onReady(events);
     } else if (events & (Ready.HangUp | Ready.ReadHangUp)) {
       this.attempt?.cancel();
       this.fail(errno.ECONNRESET, "");
@@ -172,13 +176,15 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
       this.fail(failure.errno, `${failure.cause}${failure.mend && `\n${failure.mend}`}`);
       return;
     }
-    this.attempt = connectTcp(holder, setup, (error) => {
-      if (error !== 0) {
-        this.fail(error, systemError(-error, `reach ${formatAddress(setup.remote)} over TCP either`).message);
-        return;
-      }
-      this.fallback = { local: setup.local, remote: setup.remote, pid: this.pid };
-      this.connect(new TcpSide(holder, () => this.closeHolder()));
+    const remote = setup.bytes.subarray(Tag.Remote, Tag.Remote + ENDPOINT_LENGTH);
+    this.attempt = connectTcp(holder, setup.bytes[Tag.Family], remote, {
+      release: () => this.closeHolder(),
+      onFailed: (error) =>
+        this.fail(error, systemError(-error, `reach ${formatAddress(setup.remote)} over TCP either`).message),
+      onConnected: (socket) => {
+        this.fallback = { local: setup.local, remote: setup.remote, pid: this.pid };
+        this.connect(new TcpSide(socket));
+      },
     });
   }
 

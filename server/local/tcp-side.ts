@@ -1,40 +1,19 @@
 // After a fallback the program already holds a pair, so the server relays between that and the program's own
-// TCP socket.
-import { Ready, reactor, type Watcher } from "../../src/stack.js";
-import type { Dial } from "../peers/api.js";
-import type { FarHandler, FarSide, FarStream } from "./far-side.js";
-import { errno, MAX_FDS, native, Shut } from "./native.js";
-import { ENDPOINT_LENGTH, type PathInfo, type Setup, Tag } from "./protocol.js";
+// TCP socket. This gives that socket the buffers, and the events, of a stream.
+import { reactor } from "../../src/stack.js";
+import { StreamCode } from "../peers/api.js";
+import { EndCode, type FarHandler, type FarSide, type FarStream } from "./far-side.js";
+import { errno } from "./native.js";
+import { Gone, type NearHandler } from "./near-side.js";
+import type { PathInfo } from "./protocol.js";
+import type { TcpSocket } from "./tcp-socket.js";
 
 const HALF = 32 * 1024;
-const SOL_SOCKET = 1;
-const SO_ERROR = 4;
-const SO_OOBINLINE = 10;
-const IPPROTO_TCP = 6;
-const TCP_NODELAY = 1;
 
 const span = new Int32Array(2);
-const noFds = new Int32Array(1 + MAX_FDS);
-
-/** Connects `fd`, and calls `done` with 0 or the errno. The descriptor stays the caller's. */
-export function connectTcp(fd: number, setup: Setup, done: (error: number) => void): Dial {
-  const remote = setup.bytes.subarray(Tag.Remote, Tag.Remote + ENDPOINT_LENGTH);
-  const started = native.localConnect(fd, setup.bytes[Tag.Family], remote);
-  const onReady = (): void => {
-    reactor.unwatch(fd);
-    done(
-      started < 0 && started !== -errno.EINPROGRESS
-        ? -started
-        : native.localGetOption(fd, SOL_SOCKET, SO_ERROR),
-    );
-  };
-  // A socket whose connect failed at once counts as hung up, so it is reported too.
-  reactor.watch(fd, { onReady }, Ready.Out);
-  return { cancel: () => reactor.unwatch(fd) };
-}
 
 /** Outgoing bytes wait in the first half of `memory`, and incoming ones in the second. */
-export class TcpSide implements FarSide, FarStream, Watcher {
+export class TcpSide implements FarSide, FarStream, NearHandler {
   readonly stream: FarStream = this;
   readonly memory = Buffer.allocUnsafeSlow(2 * HALF);
   readonly unanswered = false;
@@ -43,43 +22,40 @@ export class TcpSide implements FarSide, FarStream, Watcher {
   readable = 0;
   complete = false;
 
-  private readonly inbox = this.memory.subarray(HALF);
   private handler: FarHandler | undefined;
   private readAt = 0;
   private sendAt = 0;
   private sendEnd = 0;
   private urgentNext = false;
   private ending: "no" | "wanted" | "sent" = "no";
-  /** The errno with which a send failed. */
-  private sendError = 0;
-  private readFailed = false;
+  /** Somebody waits for the acknowledgement of all that was written. */
+  private hurried = false;
+  private stopped = false;
+  private resumes = false;
   private closed = false;
 
-  /** `release` closes `fd`. */
-  constructor(
-    private readonly fd: number,
-    private readonly release: () => void,
-  ) {
-    // The program's writes have been gathered by the pair already. Urgent bytes must not get lost.
-    native.localSetOption(fd, IPPROTO_TCP, TCP_NODELAY, 1);
-    native.localSetOption(fd, SOL_SOCKET, SO_OOBINLINE, 1);
-  }
+  constructor(private readonly socket: TcpSocket) {}
 
   get unacknowledged(): number {
-    return this.sendEnd - this.sendAt;
+    return this.stopped ? 0 : this.unsent + this.socket.unacknowledged;
   }
 
+  /** The neighbour's window is hidden from us. It is taken as shut while the kernel has no room. */
   get sendLimit(): number {
-    return this.bytesWritten - this.unacknowledged;
+    return this.bytesWritten - this.unsent + (this.socket.full ? 0 : 1);
+  }
+
+  private get unsent(): number {
+    return this.sendEnd - this.sendAt;
   }
 
   attach(handler: FarHandler): void {
     this.handler = handler;
-    reactor.watch(this.fd, this);
+    this.socket.attach(this);
   }
 
   reserve(spans: Int32Array, limit: number): number {
-    if (this.unacknowledged > 0 || this.closed) return 0;
+    if (this.unsent > 0 || this.closed) return 0;
     spans[0] = 0;
     spans[1] = this.urgentNext ? 1 : Math.min(limit, HALF);
     return 1;
@@ -95,6 +71,7 @@ export class TcpSide implements FarSide, FarStream, Watcher {
   end(): void {
     this.ending = "wanted";
     this.flush();
+    this.resume();
   }
 
   peek(spans: Int32Array, limit: number): number {
@@ -107,8 +84,7 @@ export class TcpSide implements FarSide, FarStream, Watcher {
     this.readAt += length;
     this.readable -= length;
     this.bytesRead += length;
-    // Going through the event loop keeps one busy connection from starving the rest.
-    if (this.readable === 0 && !this.closed) reactor.want(this.fd, Ready.All);
+    if (this.readable === 0 && this.socket.hasBytes) this.resume();
   }
 
   markUrgent(ready: () => void): void {
@@ -118,73 +94,106 @@ export class TcpSide implements FarSide, FarStream, Watcher {
     });
   }
 
-  hurry(): void {}
+  hurry(): void {
+    this.hurried = true;
+    this.resume();
+  }
 
-  abort(): void {
+  refuseInput(): void {
+    if (!this.closed) this.socket.refuseOutput();
+  }
+
+  abort(code?: EndCode): void {
     if (this.closed) return;
-    native.localResetOnClose(this.fd);
-    this.close();
-    reactor.defer(() => this.handler?.onClose(this, undefined));
+    this.closed = true;
+    if (code === EndCode.Forgotten) this.socket.abandon();
+    else this.socket.close(errno.ECONNRESET, true, () => {});
   }
 
   path(): PathInfo {
     return {};
   }
 
-  onReady(): void {
-    const waited = this.unacknowledged > 0;
+  onNearChange(): void {
+    const { socket, handler } = this;
+    if (this.closed || !handler) return;
+    const waited = this.unsent > 0;
     this.flush();
-    if (waited && this.unacknowledged === 0) {
-      this.handler?.onWritable();
-      this.handler?.onDrained();
-    }
-    this.fill();
+    if (waited && this.unsent === 0) handler.onWritable();
+    this.fill(handler);
     if (this.closed) return;
-    const cut = this.readFailed || (this.sendError !== 0 && this.complete);
-    if (!cut && !(this.complete && this.ending === "sent")) return;
-    this.close();
-    this.handler?.onClose(this, cut ? { kind: "reset" } : undefined);
+    if (socket.gone !== Gone.No) this.onFailed(handler);
+    else if (this.hurried && this.unsent === 0) this.awaitAcknowledgement(handler);
+    else if (this.complete && this.ending === "sent") this.close(handler, undefined);
   }
 
-  private close(): void {
+  private awaitAcknowledgement(handler: FarHandler): void {
+    if (this.socket.unacknowledged > 0) {
+      // The socket reports a change once this has run.
+      this.socket.whenAcknowledged(() => {});
+      return;
+    }
+    handler.onDrained();
+    if (this.complete && this.ending === "sent") this.close(handler, undefined);
+  }
+
+  /** The program's writes fail now, although it may be slow to read what came before the failure. */
+  private onFailed(handler: FarHandler): void {
+    const { socket } = this;
+    if (!socket.ended && this.readable === 0) return;
+    const timedOut = socket.error === errno.ETIMEDOUT;
+    if (!this.stopped && socket.gone === Gone.Reset && !(timedOut && socket.ended)) {
+      this.stopped = true;
+      handler.onStopSending(this, StreamCode.Abort);
+    }
+    if (socket.ended) this.close(handler, { kind: timedOut ? "timeout" : "reset" });
+  }
+
+  private close(handler: FarHandler, error: { readonly kind: string } | undefined): void {
+    if (this.closed) return;
     this.closed = true;
-    reactor.unwatch(this.fd);
-    this.release();
+    this.socket.close(0, true, () => handler.onClose(this, error));
+  }
+
+  /** Goes through the event loop, which keeps one busy connection from starving the rest. */
+  private resume(): void {
+    if (this.resumes) return;
+    this.resumes = true;
+    setImmediate(() => {
+      this.resumes = false;
+      this.onNearChange();
+    });
   }
 
   private flush(): void {
-    if (this.closed || this.sendError !== 0) return;
-    while (this.unacknowledged > 0) {
+    const { socket } = this;
+    if (this.closed) return;
+    while (this.unsent > 0) {
       span[0] = this.sendAt;
-      span[1] = this.unacknowledged;
+      span[1] = this.unsent;
       const urgent = this.urgentNext && this.sendEnd === 1;
-      const sent = native.pairGive(this.fd, this.memory, span, 1, urgent ? 1 : 0);
-      if (sent === -errno.EAGAIN) return;
-      if (sent < 0) {
-        this.sendError = -sent;
-        reactor.want(this.fd, Ready.All);
-        return;
-      }
+      const sent = socket.full ? 0 : socket.give(this.memory, span, 1, urgent);
+      if (sent <= 0) return;
       if (urgent) this.urgentNext = false;
       this.sendAt += sent;
     }
     if (this.ending !== "wanted") return;
     this.ending = "sent";
-    native.localShutdown(this.fd, Shut.Write);
+    socket.endInput();
   }
 
-  private fill(): void {
-    if (this.readable > 0 || this.complete || this.closed) return;
-    const count = native.localReceive(this.fd, this.inbox, noFds);
-    if (count === -errno.EAGAIN) return;
-    // A send that met the error has used it up, and the end that a read then finds is not a clean one.
-    if (count < 0 || (count === 0 && this.sendError !== 0 && this.sendError !== errno.EPIPE)) {
-      this.readFailed = true;
-      return;
+  private fill(handler: FarHandler): void {
+    const { socket } = this;
+    // A few rounds at a time, so that the failure of a connection is seen together with its last bytes.
+    for (let round = 0; round < 16 && socket.hasBytes && this.readable === 0 && !this.closed; round++) {
+      span[0] = HALF;
+      span[1] = HALF;
+      this.readAt = 0;
+      this.readable = socket.take(this.memory, span, 1);
+      this.complete = socket.ended && socket.endIsClean;
+      if (socket.atUrgent) handler.onUrgent(this.bytesRead);
+      else if (this.readable > 0 || this.complete) handler.onReadable();
     }
-    this.readAt = 0;
-    this.readable = count;
-    this.complete = count === 0;
-    this.handler?.onReadable();
+    if (socket.hasBytes && this.readable === 0) this.resume();
   }
 }

@@ -1,8 +1,9 @@
-// Moves bytes between a bridged socket's pair and the spans of a stream. No call here blocks.
+// Moves bytes between a descriptor and the spans of a stream. No call here blocks.
 //
 // The last byte read from a pair is only peeked at, never consumed. A socket that is closed with unread data
 // resets its peer, so if this process dies, however suddenly, the program gets ECONNRESET and not a clean
 // end.
+#include <fcntl.h>
 #include <linux/sockios.h>
 #include <string.h>
 #include <sys/ioctl.h>
@@ -158,6 +159,32 @@ EXPORT(pairGive) {
   if (count == 1) return number_result(call, sys(sendto, fd, parts[0].iov_base, total, flags));
   return number_result(call,
                        sys(sendmsg, fd, &((struct msghdr){.msg_iov = parts, .msg_iovlen = count}), flags));
+}
+
+// (fd, memory, spans, count) -> how many bytes were read, from a descriptor of any kind.
+EXPORT(plainRead) {
+  struct iovec parts[MAX_SPANS];
+  size_t total;
+  int fd = int_argument(call, 0), count = spans_argument(call, 1, parts, &total);
+  if (!require(call, total > 0, "the spans are empty")) return NULL;
+  return number_result(call, sys(readv, fd, parts, count));
+}
+
+// (fd, memory, spans, count) -> how many bytes were written.
+EXPORT(plainWrite) {
+  struct iovec parts[MAX_SPANS];
+  size_t total;
+  int fd = int_argument(call, 0), count = spans_argument(call, 1, parts, &total);
+  return call->ok ? number_result(call, sys(writev, fd, parts, count)) : NULL;
+}
+
+// (fd, blocking) -> 1 if it was blocking before.
+EXPORT(plainSetBlocking) {
+  int fd = int_argument(call, 0), blocking = int_argument(call, 1);
+  if (!call->ok) return NULL;
+  int flags = sys(fcntl, fd, F_GETFL);
+  if (flags < 0) return number_result(call, flags);
+  return number_result(call, sys(ioctl, fd, FIONBIO, &(int){!blocking}) ?: !(flags & O_NONBLOCK));
 }
 
 // (fd, count) consumes that many bytes.
