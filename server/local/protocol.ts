@@ -49,6 +49,7 @@ export const enum Tag {
   Remote = 32,
   Backlog = 60,
   Role = 64,
+  BoundAddress = 66,
   Family = 65,
   Length = 72,
 }
@@ -166,6 +167,8 @@ export interface Setup {
   readonly id: number;
   readonly local: Address;
   readonly remote: Address;
+  /** The program bound the local host itself. */
+  readonly bound: boolean;
   readonly flags: number;
   readonly ballast: number;
   readonly backlog: number;
@@ -192,6 +195,7 @@ export function readSetup(bytes: Buffer, role: Role.Client | Role.Listener): Set
     id: readId(bytes),
     local: readEndpoint(bytes, Tag.Local),
     remote: readEndpoint(bytes, Tag.Remote),
+    bound: bytes[Tag.BoundAddress] !== 0,
     flags: bytes.readUInt32LE(SetupField.Flags),
     ballast,
     backlog: bytes.readUInt32LE(Tag.Backlog),

@@ -120,7 +120,7 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     registry.clientsByPort.set(this.port, this);
   }
 
-  dial(peers: Peers, { local, remote, quicPort, alpn, serverName, flags }: Setup): void {
+  dial(peers: Peers, { local, bound, remote, quicPort, alpn, serverName, flags }: Setup): void {
     if (quicPort === 0) {
       this.fail(errno.ECONNREFUSED, "");
       return;
@@ -129,7 +129,7 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     const fallback = (flags & SetupFlag.Fallback) !== 0;
     const target = { host: remote.host, port: quicPort };
     this.attempt = peers.dial(
-      { local, remote: target, alpn, serverName, fastOpen, fallback, owner: { pid: this.pid } },
+      { local, bound, remote: target, alpn, serverName, fastOpen, fallback, owner: { pid: this.pid } },
       this,
     );
   }

@@ -13,11 +13,29 @@ export const enum StreamCode {
   Unsupported = 3,
   /** No program has seen this stream: try it on a new connection. */
   Elsewhere = 4,
+  /** A reset that dropped bytes for which the peer had no room. It need not wait behind unread bytes. */
+  Truncated = 5,
+  /** A closed socket has stopped waiting for the peer's end. The peer's next write still succeeds. */
+  Forgotten = 6,
 }
 
 /** Who holds a socket or a listener, for `status`. */
 export interface Owner {
   readonly pid: number;
+}
+
+/** TCP's options for one socket. Times are in milliseconds. One that is 0 or left out is off. */
+export interface ChannelOptions {
+  /** After `idle` of silence the peer is asked `count` times, `interval` apart, before the socket times out. */
+  readonly keepAlive?:
+    | { readonly idle: number; readonly interval: number; readonly count: number }
+    | undefined;
+  /** How long written bytes may make no progress. It also takes the place of keep-alive's `count`. */
+  readonly userTimeout?: number | undefined;
+  /** The most bytes that the stream takes ahead of the wire. */
+  readonly sendBuffer?: number | undefined;
+  /** A fixed receive window, in bytes. */
+  readonly receiveBuffer?: number | undefined;
 }
 
 export interface ChannelHandler extends StreamHandler {
@@ -41,6 +59,15 @@ export interface Channel {
    * acceptance, and `onReset` a refusal.
    */
   readonly unanswered: boolean;
+  /** Plain mode: the peer may be any QUIC program, and knows none of our codes. */
+  readonly plain: boolean;
+  /**
+   * Replaces all options. A socket that times out is reset, and its handler's last call is `onClose` with an
+   * error of the kind "timeout". Unread bytes then stay until `abort`.
+   */
+  configure(options: ChannelOptions): void;
+  /** For an accepted channel: calls back once, perhaps at once, when the client is known to have the answer. */
+  whenEstablished(callback: () => void): void;
   /** Declares the next byte to be written urgent. Write nothing until `ready`, which a close may preempt. */
   markUrgent(ready: () => void): void;
   /** Resets both directions. */
@@ -51,6 +78,10 @@ export interface DialRequest {
   readonly remote: Address;
   /** The program's TCP address. A wildcard host lets the kernel choose the source. */
   readonly local: Address;
+  /** The program chose `local.host` itself, so nothing is ever sent from another address. */
+  readonly bound?: boolean | undefined;
+  /** In force from the first packet. */
+  readonly options?: ChannelOptions | undefined;
   /** Plain mode with this ALPN, or with none for "none". Undefined is bridge mode. */
   readonly alpn?: string | undefined;
   readonly serverName?: string | undefined;

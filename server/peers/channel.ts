@@ -1,6 +1,7 @@
 // One TCP connection's stream. It takes the listener's answer off the front, and passes on the rest.
-import type { Address, QuicError, Stream, StreamHandler } from "../../src/core.js";
-import { type Channel, type ChannelHandler, type Owner, StreamCode } from "./api.js";
+import { type Address, QuicError, type Stream, type StreamHandler } from "../../src/core.js";
+import { type Channel, type ChannelHandler, type ChannelOptions, type Owner, StreamCode } from "./api.js";
+import { Watchdog } from "./watchdog.js";
 import { ACCEPT, type Notice } from "./wire.js";
 
 /** What a channel needs of its connection. */
@@ -19,6 +20,9 @@ export interface Waiter {
 }
 
 const NOBODY: ChannelHandler = Object.freeze({});
+const NO_OPTIONS: ChannelOptions = Object.freeze({});
+/** Over a shorter round trip, nothing is gained by waiting for the client. In milliseconds. */
+const NEAR_RTT = 1;
 const answer = new Uint8Array(1);
 
 export function refuseStream(stream: Stream, code: StreamCode): void {
@@ -31,6 +35,11 @@ export class StreamChannel implements Channel, StreamHandler {
   unanswered = false;
   waiter: Waiter | undefined;
   private afterAnswer: (() => void) | undefined;
+  private onEstablished: (() => void) | undefined;
+  private options = NO_OPTIONS;
+  private watchdog: Watchdog | undefined;
+  private aborted = false;
+  private closed = false;
 
   constructor(
     private readonly carrier: Carrier,
@@ -47,6 +56,46 @@ export class StreamChannel implements Channel, StreamHandler {
     return this.stream.readable + this.stream.unacknowledged;
   }
 
+  get plain(): boolean {
+    return this.carrier.plain;
+  }
+
+  /** Something of it awaits the peer, and the program has set no limit of its own on that. */
+  get waitsForPeer(): boolean {
+    return this.aborted || (this.stream.unacknowledged > 0 && !this.options.userTimeout);
+  }
+
+  configure(options: ChannelOptions): void {
+    const { keepAlive, userTimeout, sendBuffer: send, receiveBuffer: receive } = options;
+    this.stream.limitBuffers({ send, receive });
+    const timers = (of: ChannelOptions): string => JSON.stringify([of.keepAlive, of.userTimeout || 0]);
+    const unchanged = this.watchdog !== undefined && timers(options) === timers(this.options);
+    this.options = options;
+    if (unchanged) return;
+    this.watchdog?.stop();
+    const watched = !this.closed && (keepAlive || userTimeout);
+    this.watchdog = watched ? new Watchdog(this.stream, options, (cause) => this.timeOut(cause)) : undefined;
+  }
+
+  whenEstablished(callback: () => void): void {
+    const { stream, local, remote } = this;
+    const heard = this.closed || stream.readable > 0 || stream.finalSize >= 0 || stream.unacknowledged === 0;
+    if (heard || this.plain || local.host === remote.host || stream.connection.stats().minRtt < NEAR_RTT) {
+      callback();
+      return;
+    }
+    this.onEstablished = callback;
+    stream.connection.ping();
+  }
+
+  /** Ends the channel now, since the peer may never confirm the reset. */
+  timeOut(cause: string): void {
+    const { stream } = this;
+    stream.reset(StreamCode.Abort);
+    stream.handler = {};
+    this.onClose(stream, new QuicError("timeout", cause));
+  }
+
   markUrgent(ready: () => void): void {
     if (this.carrier.plain) {
       queueMicrotask(ready);
@@ -60,11 +109,13 @@ export class StreamChannel implements Channel, StreamHandler {
   }
 
   abort(): void {
+    this.aborted = true;
     refuseStream(this.stream, StreamCode.Abort);
   }
 
   /** Aborts for a reason of our own, which the holder hears of as a reset. */
   cut(code: StreamCode = StreamCode.Abort): void {
+    this.aborted = true;
     refuseStream(this.stream, code);
     this.onReset(this.stream, code);
   }
@@ -80,6 +131,7 @@ export class StreamChannel implements Channel, StreamHandler {
   }
 
   onReadable(stream: Stream): void {
+    if (stream.readable > 0 || stream.complete) this.establish();
     if (this.unanswered) {
       const count = stream.read(answer);
       if (count === 0 && !stream.complete) return;
@@ -99,6 +151,7 @@ export class StreamChannel implements Channel, StreamHandler {
   }
 
   onReset(stream: Stream, code: number): void {
+    this.establish();
     if (this.unanswered) stream.read(answer);
     this.unanswered = false;
     this.settle(code);
@@ -106,11 +159,13 @@ export class StreamChannel implements Channel, StreamHandler {
   }
 
   onStopSending(stream: Stream, code: number): void {
+    this.establish();
     this.settle(code);
     this.handler.onStopSending?.(stream, code);
   }
 
   onDrained(stream: Stream): void {
+    this.establish();
     this.handler.onDrained?.(stream);
   }
 
@@ -119,6 +174,9 @@ export class StreamChannel implements Channel, StreamHandler {
   }
 
   onClose(stream: Stream, error: QuicError | undefined): void {
+    this.establish();
+    this.closed = true;
+    this.watchdog?.stop();
     this.carrier.remove(this);
     if (this.handler === NOBODY) stream.stopSending(StreamCode.Abort);
     this.takeWaiter()?.lost(error);
@@ -134,6 +192,12 @@ export class StreamChannel implements Channel, StreamHandler {
       this.abort();
       this.takeWaiter()?.refused(code);
     }
+  }
+
+  private establish(): void {
+    const { onEstablished } = this;
+    this.onEstablished = undefined;
+    onEstablished?.();
   }
 
   private takeWaiter(): Waiter | undefined {

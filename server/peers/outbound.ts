@@ -173,6 +173,7 @@ export class OutboundConnection extends PeerConnection {
     const channel = this.add(stream, source, remote, owner);
     channel.unanswered = !this.plain;
     channel.waiter = applicant;
+    if (applicant.request.options) channel.configure(applicant.request.options);
     applicant.opened(channel);
     return true;
   }

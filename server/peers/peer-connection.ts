@@ -11,6 +11,10 @@ import { CloseCode, decodeNotice, encodeNotice, MAX_NOTICE_LENGTH, type Notice }
 const LINGER = 3000;
 /** The client closes first, so that no new socket of its own meets the close on the way. */
 const UNUSED_LIFE = { client: 60_000, server: 120_000 };
+/** Linux's TCP gives up on bytes that nobody acknowledges after this many seconds. */
+const UNACKNOWLEDGED_LIFE = 924;
+/** Once unread bytes take this share of a connection's buffer, new sockets are better off on another. */
+const CROWDED = 1 / 2;
 const MAX_WAITING_NOTICES = 65_536;
 
 export abstract class PeerConnection implements ConnectionHandler, Carrier, KnownConnection {
@@ -23,6 +27,9 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   /** How many channels it has had. */
   protected carried = 0;
   private unusedSince = this.born;
+  private lastAged = this.born;
+  /** For how many seconds a socket has waited on a silent peer. They are counted, so that our own sleep is not. */
+  private unanswered = 0;
   private readonly notices: [Notice, (() => void) | undefined][] = [];
 
   abstract readonly connection: Connection;
@@ -49,6 +56,7 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
     const channel = new StreamChannel(this, stream, local, remote, owner);
     this.channels.set(stream.id, channel);
     this.carried++;
+    this.retireIfCrowded();
     return channel;
   }
 
@@ -78,6 +86,8 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   age(time: number): void {
     const { maxConnectionAge } = this.context.settings;
     if (maxConnectionAge > 0 && time - this.born >= maxConnectionAge) this.retire();
+    this.retireIfCrowded();
+    if (this.context.settings.idleTimeout === undefined) this.checkUnanswered(time);
     if (this.channels.size > 0 || this.connection.state !== "ready") return;
     const spent = this.retired || this.finished;
     if (time - this.unusedSince >= (spent ? LINGER : UNUSED_LIFE[this.connection.role])) this.close();
@@ -111,6 +121,21 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   }
 
   protected onUnused(): void {}
+
+  private retireIfCrowded(): void {
+    if (this.connection.bufferFill >= CROWDED) this.retire();
+  }
+
+  /** With no idle timeout, an idle socket lasts for ever, and one with bytes to deliver as long as in TCP. */
+  private checkUnanswered(time: number): void {
+    const silent = this.channels.size > 0 && this.connection.stats().lastReceived < this.lastAged;
+    this.lastAged = time;
+    const waiting = silent ? [...this.channels.values()].filter((channel) => channel.waitsForPeer) : [];
+    this.unanswered = waiting.length > 0 ? this.unanswered + 1 : 0;
+    if (this.unanswered < UNACKNOWLEDGED_LIFE) return;
+    this.unanswered = 0;
+    for (const channel of waiting) channel.timeOut(`the peer was silent for ${UNACKNOWLEDGED_LIFE} s`);
+  }
 
   private sendNotices(): void {
     while (this.notices.length > 0) {

@@ -3,6 +3,7 @@ import {
   type Address,
   type ClientOffer,
   type Connection,
+  DEFAULT_SETTINGS,
   type Handshake,
   type HandshakeFactory,
   type HandshakeHost,
@@ -145,6 +146,10 @@ export class Port implements Door, Binding {
       alpn === undefined ? alpns.length === 0 : alpns.includes(alpn),
     );
     if (typeof claim?.taker === "function" && (alpn !== undefined || !offered.includes(BRIDGE_ALPN))) {
+      // Only sockets outlast any silence. Nothing would notice that the peer of this one has gone.
+      connection.configure({
+        idleTimeout: this.context.settings.idleTimeout ?? DEFAULT_SETTINGS.idleTimeout,
+      });
       this.handedOver.add(connection);
       this.watchHandedOver();
       return claim.taker(host, connection);

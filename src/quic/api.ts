@@ -5,6 +5,7 @@ import type { Handshake, HandshakeHost } from "../tls/handshake.js";
 import type { Address, Route } from "./address.js";
 import type { QuicError } from "./errors.js";
 import type { Settings } from "./settings.js";
+import type { Budget } from "./streams/budget.js";
 
 export interface StreamHandler {
   /** More bytes, or the end, have arrived. Not repeated for bytes that were left unread. */
@@ -26,18 +27,32 @@ export interface StreamHandler {
   onClose?(stream: Stream, error: QuicError | undefined): void;
 }
 
+/** In bytes. One that is 0 or left out follows the path. */
+export interface BufferLimits {
+  /** The most that a stream takes ahead of the wire. */
+  readonly send?: number | undefined;
+  /** A fixed receive window. Credit that the peer already has cannot be taken back. */
+  readonly receive?: number | undefined;
+}
+
 export interface Stream {
   readonly id: number;
   readonly connection: Connection;
   handler: StreamHandler;
   /** 0 is the most urgent and 7 the least; 3 by default. Within a level, a stream that was idle goes first. */
   priority: number;
+  /** Replaces both limits. */
+  limitBuffers(limits: BufferLimits): void;
 
   /** How many bytes `write` would take now. */
   readonly writable: number;
   /** Written and not yet acknowledged. A FIN counts as one. */
   readonly unacknowledged: number;
   readonly bytesWritten: number;
+  /** How many the peer has acknowledged, from the start and with no gap. It stands still after a reset. */
+  readonly bytesAcknowledged: number;
+  /** The peer has acknowledged every byte and the FIN. `onDrained` tells of the moment. */
+  readonly delivered: boolean;
   /** The offset up to which the peer's flow control lets us send. */
   readonly sendLimit: number;
   /** Copies as much as fits, and returns how much that was. */
@@ -174,6 +189,10 @@ export interface Connection {
 
   /** Changes settings. Those that the peer is told hold only if changed before the handshake asks for them. */
   configure(settings: Partial<Settings>): void;
+  /** Counts the connection's bytes against a budget that others share. Its windows shrink as that fills. */
+  shareMemory(budget: Budget): void;
+  /** The share of `maxConnectionBuffer` that unread bytes take. At 1 no stream can receive. */
+  readonly bufferFill: number;
   /** Asks the peer for an acknowledgement now. */
   ping(): void;
   /** False if the handshake or the previous update is not yet confirmed. */

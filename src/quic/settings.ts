@@ -25,6 +25,8 @@ export interface Settings {
   /** A stream's receive window starts here, and grows with the path up to the maximum. */
   readonly streamWindow: number;
   readonly maxStreamWindow: number;
+  /** How much of `streamWindow` the handshake announces; 0 for all. The rest follows once a stream is in use. */
+  readonly firstCredit: number;
   /** Starting windows for one kind of stream; 0 for `streamWindow`. */
   readonly streamWindowBidiLocal: number;
   readonly streamWindowBidiRemote: number;
@@ -71,6 +73,7 @@ export const DEFAULT_SETTINGS: Settings = Object.freeze({
   initialRtt: 250,
   streamWindow: 512 * KiB,
   maxStreamWindow: 64 * MiB,
+  firstCredit: 0,
   streamWindowBidiLocal: 0,
   streamWindowBidiRemote: 0,
   streamWindowUni: 0,
@@ -104,6 +107,7 @@ export const SETTING_RANGES: Readonly<Record<NumericName, readonly [number, numb
   initialRtt: [1, 60_000],
   streamWindow: [1, 512 * MiB],
   maxStreamWindow: [1, 512 * MiB],
+  firstCredit: [0, 512 * MiB],
   streamWindowBidiLocal: [0, 512 * MiB],
   streamWindowBidiRemote: [0, 512 * MiB],
   streamWindowUni: [0, 512 * MiB],
@@ -119,6 +123,19 @@ export const SETTING_RANGES: Readonly<Record<NumericName, readonly [number, numb
   activeConnectionIdLimit: [2, 16],
   keyUpdatePackets: [16, 2 ** 40],
 };
+
+/** The starting window of each kind of stream: its own setting, or else `usual`. */
+export function streamWindows(
+  settings: Settings,
+  usual: number,
+): Record<`initialMaxStreamData${"BidiLocal" | "BidiRemote" | "Uni"}`, number> {
+  const start = (own: number): number => Math.min(own || usual, settings.maxStreamWindow);
+  return {
+    initialMaxStreamDataBidiLocal: start(settings.streamWindowBidiLocal),
+    initialMaxStreamDataBidiRemote: start(settings.streamWindowBidiRemote),
+    initialMaxStreamDataUni: start(settings.streamWindowUni),
+  };
+}
 
 function complaint(name: string, value: unknown): string | undefined {
   if (name === "versions") {

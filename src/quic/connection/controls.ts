@@ -11,6 +11,7 @@ import type {
 } from "../api.js";
 import { checkCode, QuicError } from "../errors.js";
 import { checkSettings, type Settings } from "../settings.js";
+import type { Budget } from "../streams/budget.js";
 import { Core, type Origin, type Surroundings } from "./core.js";
 import { limitsOf } from "./parameters.js";
 
@@ -99,6 +100,16 @@ export class Controls implements Connection {
       core.recovery.flight.chooseController(settings);
     }
     this.woken(true);
+  }
+
+  shareMemory(budget: Budget): void {
+    const { receiving, sending } = this.core.streams.flow;
+    receiving.moveUnder(budget);
+    sending.moveUnder(budget);
+  }
+
+  get bufferFill(): number {
+    return this.core.streams.flow.fill;
   }
 
   ping(): void {

@@ -118,7 +118,8 @@ export class Machine {
       if (core.error) return false;
       if (this.connection.pendingRoute) core.paths.migrate(this.connection.pendingRoute, now);
       this.connection.pendingRoute = undefined;
-      streams.renew(now, core.recovery.flight.rtt.forCredit);
+      const { rtt, controller } = core.recovery.flight;
+      streams.renew(now, rtt.forCredit, controller.pacingRate);
       if (sendPackets(core, transmit)) return true;
     } while (streams.hasNotices || core.events.length > 0 || negotiation.steps.length > 0);
     return false;

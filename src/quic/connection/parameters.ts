@@ -2,7 +2,7 @@
 import type { PeerLimits } from "../api.js";
 import { fault, TransportCode } from "../errors.js";
 import { MIN_ACK_DELAY } from "../recovery/ack-frequency.js";
-import { type Settings, VERSION_1 } from "../settings.js";
+import { type Settings, streamWindows, VERSION_1 } from "../settings.js";
 import { sameBytes } from "../wire/codec.js";
 import { badParameter, type Parameters } from "../wire/parameters.js";
 import { reservedVersion, versionOf } from "../wire/versions.js";
@@ -13,9 +13,7 @@ export function limitsOf(settings: Settings): PeerLimits {
     maxIdleTimeout: settings.idleTimeout,
     maxUdpPayloadSize: settings.maxUdpPayloadSize,
     initialMaxData: Math.min(settings.connectionWindow, settings.maxConnectionBuffer),
-    initialMaxStreamDataBidiLocal: settings.streamWindowBidiLocal || settings.streamWindow,
-    initialMaxStreamDataBidiRemote: settings.streamWindowBidiRemote || settings.streamWindow,
-    initialMaxStreamDataUni: settings.streamWindowUni || settings.streamWindow,
+    ...streamWindows(settings, Math.min(settings.firstCredit || Infinity, settings.streamWindow)),
     initialMaxStreamsBidi: settings.maxStreamsBidi,
     initialMaxStreamsUni: settings.maxStreamsUni,
     ackDelayExponent: settings.ackDelayExponent,

@@ -7,9 +7,10 @@ import type { Flow } from "./flow.js";
 import { Pages } from "./pages.js";
 import { ReceiveWindow } from "./window.js";
 
-/** A stream may have one gap for this many bytes of its window, and MIN_GAPS however small that is. */
-const BYTES_PER_GAP = 1024;
+/** A stream keeps one gap for this many bytes of its window, within these bounds. */
+const BYTES_PER_GAP = 128;
 const MIN_GAPS = 64;
+const MAX_GAPS = 65_536;
 
 export class ReceivePart {
   readonly pages: Pages;
@@ -22,6 +23,9 @@ export class ReceivePart {
   resetCode = -1;
   /** The code of our STOP_SENDING, or -1. */
   stopCode = -1;
+  /** The window that the application chose, in place of one that follows the path; 0 for none. */
+  fixedWindow = 0;
+  private promised = WIDE_ZERO;
   private highest = WIDE_ZERO;
   /** How far the connection has been told that this stream's bytes are gone. */
   private credited = WIDE_ZERO;
@@ -30,9 +34,10 @@ export class ReceivePart {
   constructor(
     private readonly flow: Flow,
     window: number,
+    firstCredit: number,
   ) {
     this.pages = new Pages(flow.receivePages);
-    this.window = new ReceiveWindow(window);
+    this.window = new ReceiveWindow(window, firstCredit);
   }
 
   get readable(): number {
@@ -66,7 +71,8 @@ export class ReceivePart {
     const wanted = length > 0 && end > this.contiguous && this.stopCode < 0 && this.resetCode < 0;
     const inOrder = offset <= this.contiguous;
     this.checkSize(end, fin);
-    if (wanted && !this.flow.hasRoomFor(length, inOrder)) return false;
+    if (wanted && !(this.flow.hasRoomFor(length, inOrder) && (inOrder || this.hasRoomForGap(offset, end))))
+      return false;
     this.noteSize(end, fin);
     if (!wanted) return true;
 
@@ -78,9 +84,6 @@ export class ReceivePart {
     }
     this.ahead ??= new Ranges();
     this.ahead.add(offset, end);
-    if (this.ahead.count > Math.max(MIN_GAPS, this.window.size / BYTES_PER_GAP)) {
-      throw fault(TransportCode.ProtocolViolation, "the peer left too many gaps in a stream");
-    }
     this.pages.store(offset, bytes, shift, at, length);
     return true;
   }
@@ -111,6 +114,19 @@ export class ReceivePart {
     const gone = empty ? this.highest : this.consumed;
     this.flow.consumed += gone - this.credited;
     this.credited = gone;
+    this.account();
+  }
+
+  /** Moves the limit, as far as memory allows. */
+  grant(now: number, rtt: number): void {
+    const { window, flow, consumed, fixedWindow } = this;
+    if (fixedWindow > 0) window.size = fixedWindow;
+    window.tune(consumed, now, rtt, Math.min(fixedWindow || Infinity, flow.maxWindow));
+    window.advance(
+      consumed,
+      flow.receiving.receiveShare(this.promised, consumed, window.perRound, flow.usualWindow),
+    );
+    this.account();
   }
 
   /** Drops what is unread, and all that follows. */
@@ -118,6 +134,22 @@ export class ReceivePart {
     this.stopCode = code;
     this.ahead = undefined;
     this.consume(this.readable);
+  }
+
+  private account(): void {
+    const before = this.promised;
+    const open = this.wantsCredit && this.resetCode < 0;
+    this.promised = (open ? this.window.limit : this.highest) - this.credited;
+    this.flow.account(this.promised - before);
+  }
+
+  /** Bytes that touch others make no new gap, so the sender's repairs are always taken. */
+  private hasRoomForGap(start: number, end: number): boolean {
+    const { ahead } = this;
+    const most = Math.max(MIN_GAPS, Math.min(this.window.size / BYTES_PER_GAP, MAX_GAPS));
+    if (ahead === undefined || ahead.count < most) return true;
+    const index = ahead.find(start - 1);
+    return index < ahead.count && ahead.start(index) <= end;
   }
 
   private checkSize(end: number, final: boolean): void {
@@ -131,6 +163,7 @@ export class ReceivePart {
 
   private noteSize(end: number, final: boolean): void {
     if (final) this.finalSize = end;
+    if (final) this.account();
     if (end <= this.highest) return;
     this.flow.onReceived(end - this.highest);
     this.highest = end;

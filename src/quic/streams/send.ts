@@ -6,10 +6,6 @@ import type { Flow } from "./flow.js";
 import { Outbox } from "./outbox.js";
 import { Pages } from "./pages.js";
 
-/** A stream takes this much from its application ahead of the wire: all that a socket pair holds, in one read. */
-const UNSENT_TARGET = 512 * 1024;
-/** And this much ahead of the peer's credit, so that a stalled stream holds little. */
-const AHEAD_OF_CREDIT = 16 * 1024;
 /** A type, a stream ID, an offset, a length and one byte. */
 export const LEAST_STREAM_FRAME = 22;
 
@@ -18,6 +14,8 @@ export class SendPart {
   readonly pages: Pages;
   written = WIDE_ZERO;
   limit = WIDE_ZERO;
+  /** The most that the application lets the stream take ahead of the wire. */
+  maxUnsent = Infinity;
   ended = false;
   /** An empty frame is owed, to make the stream known. */
   announcing = false;
@@ -48,6 +46,10 @@ export class SendPart {
     return Math.min(this.outbox.sent, this.written);
   }
 
+  get acknowledged(): number {
+    return Math.min(this.outbox.acked, this.written);
+  }
+
   get unsent(): number {
     return this.written - this.sentBytes;
   }
@@ -59,12 +61,18 @@ export class SendPart {
   /** Room as far as this stream is concerned; the connection's memory may be less. */
   get room(): number {
     if (!this.isOpen) return 0;
-    return Math.max(0, Math.min(UNSENT_TARGET - this.unsent, this.limit + AHEAD_OF_CREDIT - this.written));
+    const { flow, written } = this;
+    const ahead = Math.min(this.unsentTarget - this.unsent, this.limit + flow.aheadOfCredit - written);
+    return Math.max(0, Math.min(ahead, flow.sending.sendShare - (written - this.outbox.acked)));
+  }
+
+  private get unsentTarget(): number {
+    return Math.min(this.flow.unsentTarget, this.maxUnsent);
   }
 
   /** Whether there is room enough to be worth waking a writer for. */
   get wantsMore(): boolean {
-    return this.room > 0 && this.unsent <= UNSENT_TARGET / 4;
+    return this.unsent <= this.unsentTarget / 4 && this.room > 0;
   }
 
   /** Whether there is a frame to write, if the connection has the credit. */
@@ -73,6 +81,14 @@ export class SendPart {
     const sent = this.outbox.sent;
     if (sent < this.written ? sent < this.limit : this.ended && sent === this.written) return true;
     return this.announcing || this.outbox.hasLost;
+  }
+
+  /** Bytes have been put in the pages. */
+  onWritten(length: number): void {
+    this.written += length;
+    this.pages.extend(this.written);
+    this.flow.unacknowledged += length;
+    this.flow.account();
   }
 
   /** Writes one STREAM frame. False if the connection's credit allows none. */
@@ -112,7 +128,9 @@ export class SendPart {
   onAcked(start: number, end: number): void {
     if (this.resetCode >= 0) return;
     const outbox = this.outbox;
+    const before = this.acknowledged;
     outbox.onAcked(start, end);
+    this.flow.unacknowledged -= this.acknowledged - before;
     if (outbox.acked >= this.written) this.pages.clear(this.written);
     else this.pages.release(outbox.acked);
   }
@@ -124,6 +142,8 @@ export class SendPart {
 
   abandon(code: number): void {
     this.resetCode = code;
+    this.flow.unacknowledged -= this.written - this.acknowledged;
+    this.flow.account();
     this.pages.clear(this.written);
   }
 }

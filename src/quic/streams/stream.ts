@@ -1,5 +1,5 @@
 // One stream: what its application may do, and the frames and notices that follow from that.
-import type { Connection, Stream, StreamHandler } from "../api.js";
+import type { BufferLimits, Connection, Stream, StreamHandler } from "../api.js";
 import { arenaOffset } from "../arena.js";
 import { checkCode, type QuicError } from "../errors.js";
 import type { Writer } from "../wire/codec.js";
@@ -33,6 +33,8 @@ export const enum Owed {
 export interface StreamHost {
   readonly flow: Flow;
   readonly connection: Connection;
+  /** Whether a round trip is long enough for a wait for credit to matter. */
+  readonly distant: boolean;
   /** Each of these puts the stream in a queue. */
   schedule(stream: QuicStream): void;
   queueControl(stream: QuicStream): void;
@@ -95,6 +97,25 @@ export class QuicStream implements Stream, FrameOwner {
     return this.send.written;
   }
 
+  get bytesAcknowledged(): number {
+    return this.send.acknowledged;
+  }
+
+  get delivered(): boolean {
+    return this.send.outbox.acked > this.send.written;
+  }
+
+  limitBuffers({ send = 0, receive = 0 }: BufferLimits): void {
+    for (const size of [send, receive]) {
+      if (!Number.isSafeInteger(size) || size < 0)
+        throw new RangeError(`${size} is not the size of a buffer`);
+    }
+    if (receive === 0 && this.receive.fixedWindow > 0) this.receive.window.size = this.host.flow.usualWindow;
+    this.receive.fixedWindow = receive;
+    this.send.maxUnsent = send || Infinity;
+    this.feed();
+  }
+
   get sendLimit(): number {
     return this.send.limit;
   }
@@ -115,8 +136,8 @@ export class QuicStream implements Stream, FrameOwner {
     const send = this.send;
     if (length === 0 || !send.isOpen) return;
     if (!(length > 0 && length <= send.room)) throw new RangeError(`${length} bytes were not reserved`);
-    send.written += length;
-    send.pages.extend(send.written);
+    if (send.written === 0) this.openWindow();
+    send.onWritten(length);
     if (this.writable === 0) this.starved = true;
     this.proceed();
   }
@@ -124,6 +145,7 @@ export class QuicStream implements Stream, FrameOwner {
   announce(): void {
     if (!this.send.isOpen || this.send.outbox.sent > 0) return;
     this.send.announcing = true;
+    this.openWindow();
     this.proceed();
   }
 
@@ -240,6 +262,7 @@ export class QuicStream implements Stream, FrameOwner {
       const before = send.unacknowledged;
       send.onAcked(a, b);
       if (before > 0 && send.unacknowledged === 0) this.notify(Notice.Drained);
+      this.feed();
     } else if (type === Frame.Stream) {
       send.onLost(a, b);
       this.proceed();
@@ -277,6 +300,12 @@ export class QuicStream implements Stream, FrameOwner {
     if (error && !this.receive.isComplete) this.receive.cut();
     if (error && !this.handler.onClose) this.receive.stop(0);
     this.handler.onClose?.(this, error);
+  }
+
+  /** The rest of the starting window rides on the stream's first frame. */
+  private openWindow(): void {
+    const { window, wantsCredit } = this.receive;
+    if (this.host.distant && wantsCredit && window.limit < window.size) this.owe(Owed.MaxData);
   }
 
   private refuse(): void {

@@ -1,7 +1,7 @@
 // All the streams of a connection: opening them, their frames from the peer, and their turns to send.
 import type { Connection, PeerLimits } from "../api.js";
 import { fault, type QuicError, TransportCode } from "../errors.js";
-import type { Settings } from "../settings.js";
+import { type Settings, streamWindows } from "../settings.js";
 import type { Writer } from "../wire/codec.js";
 import { type FrameLog, SMALL_FRAME } from "../wire/frames.js";
 import { DEFAULT_PARAMETERS } from "../wire/parameters.js";
@@ -17,6 +17,7 @@ const SERVER_BIT = 1;
 const UNI_BIT = 2;
 /** Other connections may free the arena, and do not tell this one. In milliseconds. */
 const MEMORY_RETRY = 20;
+const DISTANT_RTT = 2;
 /**
  * One small frame opens every stream below its own, so peers could fill the heap at no cost. Once the process has
  * this many streams, a peer may open one only while its connection has no more than a few.
@@ -30,6 +31,7 @@ export class Streams implements StreamHost {
   readonly flow = new Flow();
   readonly bidi = new StreamCredit(false);
   readonly uni = new StreamCredit(true);
+  distant = true;
   private readonly table = new Map<number, QuicStream>();
   private recent: QuicStream | undefined;
   private readonly scheduler = new Scheduler<QuicStream>();
@@ -41,7 +43,8 @@ export class Streams implements StreamHost {
   private memoryDeadline = Infinity;
   private local: PeerLimits = DEFAULT_PARAMETERS;
   private peer: PeerLimits = DEFAULT_PARAMETERS;
-  private maxWindow = 0;
+  /** What each kind of stream starts with, of which `local` may announce only a part. */
+  private windows: PeerLimits = DEFAULT_PARAMETERS;
   private readonly ourBit: number;
 
   constructor(
@@ -62,10 +65,10 @@ export class Streams implements StreamHost {
 
   /** `limits` are what the peer will be told; they are left out once it has been. */
   configure(settings: Settings, limits: PeerLimits | undefined): void {
-    this.maxWindow = Math.min(settings.maxStreamWindow, settings.maxConnectionBuffer / 2);
     this.flow.configure(settings, limits === undefined);
     if (!limits) return;
     this.local = limits;
+    this.windows = { ...limits, ...streamWindows(settings, settings.streamWindow) };
     this.bidi.allow(limits.initialMaxStreamsBidi);
     this.uni.allow(limits.initialMaxStreamsUni);
   }
@@ -161,7 +164,9 @@ export class Streams implements StreamHost {
   }
 
   /** Returns the credit that is due, and wakes the writers for whom there is memory again. */
-  renew(now: number, rtt: number): void {
+  renew(now: number, rtt: number, rate: number): void {
+    this.distant = rtt >= DISTANT_RTT;
+    this.flow.followPath(rate);
     this.flow.renew(now, rtt);
     this.bidi.renew(now);
     this.uni.renew(now);
@@ -204,8 +209,7 @@ export class Streams implements StreamHost {
         this.parked.add(stream);
         continue;
       }
-      const { window, consumed } = stream.receive;
-      if (stream.owed & Owed.MaxData) window.advance(consumed, now, rtt, this.maxWindow);
+      if (stream.owed & Owed.MaxData) stream.receive.grant(now, rtt);
       stream.writeControl(writer, log);
     }
   }
@@ -284,7 +288,11 @@ export class Streams implements StreamHost {
   private create(id: number): QuicStream {
     const ours = this.isOurs(id);
     const send = new SendPart(this.flow, this.firstSendLimit(id));
-    const receive = new ReceivePart(this.flow, firstLimit(this.local, id, ours));
+    const receive = new ReceivePart(
+      this.flow,
+      firstLimit(this.windows, id, ours),
+      firstLimit(this.local, id, ours),
+    );
     if (id & UNI_BIT && ours) receive.finalSize = 0;
     if (id & UNI_BIT && !ours) {
       send.resetCode = 0;

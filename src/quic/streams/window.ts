@@ -15,30 +15,51 @@ const LONG_RTT = 20;
 export class ReceiveWindow {
   /** What the peer has been told, or is about to be. */
   limit = WIDE_ZERO;
+  /** What was used in a recent round trip. */
+  perRound = WIDE_ZERO;
+  /** The credit that was open after the last move of the limit. */
+  private span = WIDE_ZERO;
   private epochStart = -Infinity;
   private epochOffset = WIDE_ZERO;
+  private roundStart = -Infinity;
+  private roundOffset = WIDE_ZERO;
 
-  constructor(public size: number) {
-    this.limit = size;
+  constructor(
+    public size: number,
+    first = size,
+  ) {
+    this.limit = this.span = first;
   }
 
   /** Whether the limit lags `used` by enough to be worth a frame. */
   isDue(used: number): boolean {
-    return used + this.size - this.limit >= this.size / 4;
+    return used + this.span - this.limit >= this.span / 4;
   }
 
-  /** Moves the limit to a window past `used`, but not past `ceiling`. */
-  advance(used: number, now: number, rtt: number, maxSize: number, ceiling = Infinity): void {
+  /** Takes note of progress, and sizes the window for it. */
+  tune(used: number, now: number, rtt: number, maxSize: number): void {
+    const round = Math.max(rtt, LEAST_RTT);
     const progress = used - this.epochOffset;
     if (progress >= this.size / 4) {
       const long = rtt >= LONG_RTT;
-      const horizon = long ? LONG_PATH_ROUNDS * rtt : ROUNDS * Math.max(rtt, LEAST_RTT);
+      const horizon = (long ? LONG_PATH_ROUNDS : ROUNDS) * round;
       // The first quarter has no start to be timed from.
       const fast = this.epochOffset === 0 ? long : (now - this.epochStart) * this.size < horizon * progress;
-      if (fast) this.size = Math.max(this.size, Math.min(Math.ceil((long ? 2 : 1.5) * this.size), maxSize));
+      if (fast) this.size = Math.ceil((long ? 2 : 1.5) * this.size);
       this.epochStart = now;
       this.epochOffset = used;
     }
-    this.limit = Math.max(this.limit, Math.min(used + this.size, ceiling));
+    this.size = Math.min(this.size, maxSize);
+    if (now - this.roundStart < round) return;
+    const latest = ((used - this.roundOffset) * round) / (now - this.roundStart);
+    this.perRound = Math.max(latest, (this.perRound + latest) / 2);
+    this.roundStart = now;
+    this.roundOffset = used;
+  }
+
+  /** Moves the limit to a window past `used`, or to `most` bytes past it if that is less. */
+  advance(used: number, most: number): void {
+    this.limit = Math.max(this.limit, used + Math.min(this.size, most));
+    this.span = Math.max(this.limit - used, 1);
   }
 }

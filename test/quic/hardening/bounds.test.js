@@ -124,14 +124,19 @@ test("the record of sent packets stays bounded for a peer that draws ACKs and ne
   assert.ifError(peer.subject.error);
 });
 
-for (const streamWindow of [128 * KiB, 2 * MiB]) {
-  const gaps = streamWindow / 1024;
-  test(`a window of ${streamWindow} bytes may have ${gaps} gaps and no more`, () => {
+for (const streamWindow of [32 * KiB, 256 * KiB]) {
+  const gaps = streamWindow / 128;
+  test(`a window of ${streamWindow} bytes keeps ${gaps} gaps; a packet that adds one counts as lost`, () => {
     const peer = ScriptedPeer.established({ settings: { streamWindow } });
-    peer.send(times(gaps, (i) => stream(0, 2 * i + 1)));
-    peer.expectAlive();
-    peer.send(stream(0, 2 * gaps + 1));
-    peer.expectClose(Code.ProtocolViolation);
+    const taken = (frames) => {
+      const { number } = peer;
+      peer.send(frames);
+      return peer.collect("ACK").at(-1)?.ack.ranges[0][0] === number;
+    };
+    assert.ok(taken(times(gaps, (i) => stream(0, 3 * i + 1))));
+    assert.ok(!taken(stream(0, 3 * gaps + 1)));
+    assert.ok(taken(stream(0, 2, "xx")), "a repair is taken");
+    assert.ok(taken(stream(0, 3 * gaps + 1)), "and makes room");
   });
 }
 

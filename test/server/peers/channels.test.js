@@ -3,7 +3,7 @@ import { test } from "node:test";
 import { StreamCode } from "#server/peers/api";
 import { dial as dialQuic } from "#src/net/index";
 import { clientHandshake, serverHandshake } from "#src/tls/index";
-import { dial, finish, LOOPBACK, listen, openHub, outcome, watch } from "../../support/hubs.js";
+import { dial, echo, finish, LOOPBACK, listen, openHub, outcome, watch } from "../../support/hubs.js";
 import { atEnd, until } from "../../support/processes.js";
 
 async function pair(t, serverFlags, clientFlags) {
@@ -132,42 +132,63 @@ test("the peer's stream limit is no limit on sockets", async (t) => {
   for (const socket of sockets) assert.equal(await finish(socket), "hello");
 });
 
-test("stalled sockets do not hold up another", async (t) => {
-  const { server, client } = await pair(t);
-  const { address } = listen(server, {}, (incoming) => {
-    const channel = incoming.accept();
-    if (incoming.remote.port === 1) return;
-    watch(channel).stream.end();
-  });
-  const stalled = await Promise.all(
-    Array.from({ length: 40 }, () => dial(client, address, { local: { host: "0.0.0.0", port: 1 } })),
-  );
-  const block = Buffer.alloc(1 << 20);
-  await until(() => {
-    for (const { stream } of stalled) stream.write(block);
-    return server.connections.channels.every(
-      ({ stream }) => stream.readable >= server.transport.streamWindow - 4,
+/** Dials sockets whose reader never reads, and fills each as far as it will go. */
+async function stall(client, address, count) {
+  const block = Buffer.alloc(1 << 16);
+  const fill = (channel) => {
+    const seen = watch(channel);
+    channel.handler.onWritable = () => {
+      while (channel.stream.write(block) > 0);
+    };
+    channel.handler.onWritable();
+    return seen;
+  };
+  const request = { local: { host: "0.0.0.0", port: 1 } };
+  const sockets = [];
+  while (sockets.length < count) {
+    const seen = await dial(client, address, request, fill);
+    await until(
+      () => seen.closed || seen.stream.bytesAcknowledged === seen.stream.sendLimit,
+      "a full window",
     );
-  }, "full windows");
-  const lively = await dial(client, address);
-  await finish(lively);
-  assert.equal(lively.error, undefined);
-  assert.equal(client.connections.all.size, 1);
-});
+    sockets.push(seen);
+  }
+  return sockets;
+}
+
+/** Echoes, but reads only a first few bytes from port 1. */
+function stallPortOne(incoming) {
+  const channel = incoming.accept();
+  if (incoming.remote.port !== 1) return echo(channel);
+  const { stream } = channel;
+  channel.handler = { onReadable: () => stream.bytesRead < 20_000 && stream.consume(stream.readable) };
+}
+
+for (const limit of ["maxConnectionBuffer"]) {
+  test(`windows shrink to stay within ${limit}, and no socket is reset or held up`, async (t) => {
+    const { server, client } = await pair(t, { [limit]: "2M" });
+    const { address } = listen(server, {}, stallPortOne);
+    const healthy = await dial(client, address);
+    await stall(client, address, 24);
+    for (const { connection } of server.connections.all) assert.ok(connection.bufferFill < 0.8);
+    const held = server.connections.channels.reduce((sum, channel) => sum + channel.held, 0);
+    // A connection that is crowded passes new sockets to another, which has a buffer of its own.
+    assert.ok(held > 2 ** 19 && (limit === "maxConnectionBuffer" || held < 2 ** 21), `${held}`);
+    assert.deepEqual([await finish(healthy), await outcome(client, address)], ["hello", "ok"]);
+    assert.equal(server.connections.shed, 0);
+  });
+}
 
 for (const limit of ["maxPeerMemory", "maxMemory"]) {
-  test(`past ${limit} the largest holders are reset, and the rest live on`, async (t) => {
-    const { server, client } = await pair(t, { [limit]: "1M" });
-    const { address } = listen(server, {}, (incoming) => incoming.accept());
-    const [small, ...large] = await Promise.all(Array.from({ length: 6 }, () => dial(client, address)));
-    small.stream.write(Buffer.alloc(100));
-    const left = large.map(() => 400_000);
-    await until(() => {
-      for (const [i, { stream }] of large.entries()) left[i] -= stream.write(Buffer.alloc(left[i]));
-      return large.filter(({ closed }) => closed).length === 3;
-    }, "three resets");
-    assert.equal(small.closed, undefined);
-    assert.equal(server.connections.shed, 3);
+  test(`when credit that was granted passes ${limit}, the largest holders are reset, and the rest live on`, async (t) => {
+    const { server, client } = await pair(t);
+    const { address } = listen(server, {}, stallPortOne);
+    const small = await dial(client, address);
+    const large = await stall(client, address, 5);
+    server.settings = { ...server.settings, [limit]: 2 ** 20 };
+    await until(() => large.filter(({ closed }) => closed).length >= 3, "three resets");
+    assert.ok(large.some(({ closed }) => !closed));
+    assert.equal(await finish(small), "hello");
     assert.ok(server.lines.some(({ mend }) => /^raise --max-/.test(mend)));
   });
 }
