@@ -8,6 +8,12 @@ import { Gone, type NearHandler, type NearSide } from "../local/near-side.js";
 
 const STDIN = 0;
 const STDOUT = 1;
+const STDERR = 2;
+
+function isSameFile(first: number, second: number): boolean {
+  const [a, b] = [fs.fstatSync(first), fs.fstatSync(second)];
+  return a.dev === b.dev && a.ino === b.ino;
+}
 
 /** One of the two descriptors. Other processes may share it, so it is left as it was found. */
 class Standard {
@@ -32,7 +38,8 @@ class Standard {
     if (!this.open) return;
     this.open = false;
     reactor.unwatch(this.fd);
-    native.localShutdown(this.fd, how);
+    // A socket that also carries our messages must stay open for them, unless it is the whole connection.
+    if (!isSameFile(this.fd, STDERR) || isSameFile(this.fd, other.fd)) native.localShutdown(this.fd, how);
     // The two may be one open file, which has one such flag.
     if (this.wasBlocking || other.wasBlocking) native.plainSetBlocking(this.fd, 1);
     if (other.open) native.plainSetBlocking(other.fd, 0);

@@ -52,6 +52,7 @@ export class Pump implements NearHandler, FarHandler {
   private endDelivered = false;
   /** Bytes came that the program will never read. */
   private inputRefused = false;
+  private askedToStop = false;
   /** The errno that the program is to get after the bytes that arrived, or 0. */
   private cut = 0;
 
@@ -138,6 +139,8 @@ export class Pump implements NearHandler, FarHandler {
   }
 
   onReset(_stream: unknown, code: number): void {
+    // That only answers our own request to stop.
+    if (this.askedToStop) return;
     const refused = this.openedEarly && code === StreamCode.Refused;
     this.onCut(refused ? errno.ECONNREFUSED : errno.ECONNRESET, code === EndCode.Truncated);
   }
@@ -178,7 +181,8 @@ export class Pump implements NearHandler, FarHandler {
     const stalled = this.reset === "soon" || stream.bytesWritten >= stream.sendLimit;
     if (!stalled || this.idleSeconds < STALL_SECONDS) return;
     // Bytes before a clean end wait for a slow reader without limit. It may read only once its writes fail.
-    if (this.near.endIsClean && this.reset !== "soon") this.far.refuseInput();
+    this.askedToStop = this.near.endIsClean && this.reset !== "soon";
+    if (this.askedToStop) this.far.refuseInput();
     else this.abort(errno.ECONNRESET, EndCode.Truncated);
   }
 

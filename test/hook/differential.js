@@ -9,6 +9,18 @@ import { asUser, bridge, CASES, PYTHON } from "./support.js";
 const SEQUENCES = Number(process.env.HOOK_SEQUENCES ?? 40);
 const FIRST_SEED = Number(process.env.FUZZ_SEED ?? 1);
 
+const SEQUENCER = [PYTHON, path.join(CASES, "sequences.py")];
+
+/**
+ * Records random sequences of calls with `runBare`, and requires the same answers of `runOther`, whose listener
+ * and clients use `ports` if there are any.
+ */
+export async function compareSequences(runBare, runOther, hook, ports = []) {
+  const recorded = await runBare([...SEQUENCER, "record", FIRST_SEED, SEQUENCES, hook]);
+  const replayed = await runOther([...SEQUENCER, "replay", ...ports], { input: recorded.stdout });
+  assert.deepEqual(JSON.parse(replayed.stdout), { replayed: SEQUENCES, difference: null });
+}
+
 /**
  * Registers a subtest for each case, and one for the random sequences. `hook` is "preload" or "syscall". With
  * `user`, the launcher and the cases run as that user. `runHooked(argv, options)` replaces the usual server
@@ -40,12 +52,7 @@ export async function compareWithKernel(t, { hook = "preload", user, netns, runH
     });
   }
 
-  await t.test(`${SEQUENCES} random sequences of calls`, async () => {
-    const sequences = [PYTHON, path.join(CASES, "sequences.py")];
-    const recorded = await runBare([...sequences, "record", FIRST_SEED, SEQUENCES, hook]);
-    const replayed = await runHooked([...sequences, "replay"], { input: recorded.stdout });
-    assert.deepEqual(JSON.parse(replayed.stdout), { replayed: SEQUENCES, difference: null });
-  });
+  await t.test(`${SEQUENCES} random sequences of calls`, () => compareSequences(runBare, runHooked, hook));
 
   await t.test("all of it went over QUIC", () => {
     assert.ok(kernel.tcpSegments() > 0);

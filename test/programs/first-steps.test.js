@@ -34,9 +34,11 @@ async function converse(t, client, server, address) {
     for (const [round, direction] of [[], ["-R"]].entries()) {
       await iperf.waitFor(new RegExp(`test #${round + 1}`));
       const { end } = JSON.parse(
-        (await client.run(["iperf3", "-Jc", address, "-n", "32M", ...direction])).stdout,
+        (await client.run(["iperf3", "-Jc", address, "-n", "128M", ...direction])).stdout,
       );
-      assert.ok(end.sum_sent.bytes >= 32 << 20 && end.sum_received.bytes > 0);
+      // The receiver stops counting when the sender has written all, and some is still on its way then.
+      assert.ok(end.sum_sent.bytes >= 128 << 20, `sent ${end.sum_sent.bytes}`);
+      assert.ok(end.sum_received.bytes >= 100 << 20, `received ${end.sum_received.bytes}`);
     }
   });
 

@@ -1,7 +1,9 @@
 """Seeded random sequences of calls on a listener and its connections.
 
     sequences.py record FIRST_SEED COUNT HOOK    prints what the kernel answers, as JSON
-    sequences.py replay                          reads that, makes the same calls, and prints where they differ
+    sequences.py replay [LISTEN DIAL]            reads that, makes the same calls, and prints where they differ
+
+With two ports, the listener takes the first and its clients dial the second, so that a relay can lie between.
 
 After each call a record has the readiness and unread bytes of every socket. The replay waits for that same
 state before it goes on, since the bridge takes longer than loopback to carry an effect across.
@@ -32,10 +34,11 @@ class End:
 
 
 class World:
-    def __init__(self, seed, wraps_writes):
+    def __init__(self, seed, wraps_writes, ports=(0, 0)):
         self.chance = random.Random(seed)
         self.wraps_writes = wraps_writes
-        self.server = serving(blocking=False)
+        self.server = serving(REUSE_ADDRESS, at=(LOOPBACK, ports[0]), blocking=False)
+        self.address = LOOPBACK, ports[1] or self.server.getsockname()[1]
         self.ends, self.unaccepted, self.peers = [], [], {}
 
     def state(self):
@@ -52,10 +55,17 @@ class World:
         return f"{call.__name__} {index}", outcome(call, self.ends[index])
 
     def connect(self):
-        end = End(client_of(self.server, blocking=self.chance.random() < 0.5))
+        sock = tcp(blocking=self.chance.random() < 0.5)
+        outcome(sock.connect, self.address)
+        end = End(sock)
         ready(end.sock, POLLOUT)
         self.peers[end] = None
         self.ends.append(end), self.unaccepted.append(end)
+        # Behind a relay, a later client could otherwise overtake this one.
+        eventually(lambda: self.queued() == len(self.unaccepted))
+
+    def queued(self):
+        return struct.unpack_from("I", self.server.getsockopt(IPPROTO_TCP, socket.TCP_INFO, 32), 24)[0]
 
     def accept(self):
         client, end = self.unaccepted.pop(0), End(self.server.accept()[0])
@@ -137,8 +147,8 @@ def record(seed, wraps_writes):
     return steps
 
 
-def replay(seed, wraps_writes, steps):
-    world = World(seed, wraps_writes)
+def replay(seed, wraps_writes, steps, ports):
+    world = World(seed, wraps_writes, ports)
     for index, (*expected, state) in enumerate(steps):
         step = json.loads(json.dumps(world.step()))
         if step != expected or not eventually(lambda: world.state() == state):
@@ -153,8 +163,8 @@ def main(mode, *arguments):
         first, count, wraps_writes = int(arguments[0]), int(arguments[1]), arguments[2:] == ("preload",)
         print(json.dumps([[seed, wraps_writes, record(seed, wraps_writes)] for seed in range(first, first + count)]))
     else:
-        sequences = json.load(sys.stdin)
-        difference = next(filter(None, (replay(*sequence) for sequence in sequences)), None)
+        sequences, ports = json.load(sys.stdin), [int(port) for port in arguments] or (0, 0)
+        difference = next(filter(None, (replay(*sequence, ports) for sequence in sequences)), None)
         print(json.dumps({"replayed": len(sequences), "difference": difference}))
 
 
