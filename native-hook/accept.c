@@ -9,13 +9,13 @@ static const struct timeval RENEWAL_PAUSE = {.tv_usec = 100000};
 // pair then reads as ready for ever, so we slow the program's loop until there is a server again.
 static int await_server(hook_front_t *front, int fd, const tag_t *tag) {
   if (listener_renew(front, fd, tag) == 0) return 0;
-  OWNED int silent = sys(socket, AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  OWNED(silent, sys(socket, AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   if (silent < 0) return silent;
   sys(setsockopt, silent, SOL_SOCKET, SO_RCVTIMEO, &RENEWAL_PAUSE, sizeof RENEWAL_PAUSE);
   int result = front->wait(front, silent);
   if (socket_blocks(fd)) return result == -EAGAIN ? 0 : result;
   // Renewing its epoll registrations brings an edge-triggered program back to try again.
-  OWNED int same = sys(fcntl, fd, F_DUPFD_CLOEXEC, 0);
+  OWNED(same, sys(fcntl, fd, F_DUPFD_CLOEXEC, 0));
   if (same >= 0) front->replace(front, fd, same);
   return -EAGAIN;
 }
@@ -44,7 +44,7 @@ int hook_accept(hook_front_t *front, int fd, struct sockaddr *address, socklen_t
   if (!socket_is_bridged(fd, &tag)) return HOOK_PASS;
   if (tag.role != ROLE_LISTENER || (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC))) return -EINVAL;
   char kind = 0;
-  OWNED int connection = next_connection(front, fd, &tag, flags, &kind);
+  OWNED(connection, next_connection(front, fd, &tag, flags, &kind));
   if (connection < 0) return connection;
 
   int result = 0;

@@ -211,15 +211,21 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size) {
 void hook_take_lease(hook_config_t *config) {
   char path[HOOK_MAX_PATH + sizeof ".lease"];
   strcat(strcpy(path, config->socket), ".lease");
-  OWNED int fd = sys(openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
+  OWNED(fd, sys(openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK));
   if (fd < 0) return;
   char pass[HOOK_PASS_LENGTH];
-  if (sys(read, fd, pass, sizeof pass) == sizeof pass) memcpy(config->pass, pass, sizeof pass);
+  bool whole = sys(read, fd, pass, sizeof pass) == sizeof pass;
+  if (whole) memcpy(config->pass, pass, sizeof pass);
   // The mapping keeps the file open, and with it the lock. The server tests the lock by taking it for an
   // instant, hence the few tries; to wait for it would let a stopped server hold up every program.
   for (int tries = 0; sys(flock, fd, LOCK_SH | LOCK_NB) == -EAGAIN && tries < 50; tries++)
     sys(nanosleep, &((struct timespec){.tv_nsec = 2000000}));
-  sys(mmap, NULL, 1, PROT_NONE, MAP_PRIVATE, fd, 0);
+  long mapped = sys(mmap, NULL, 1, PROT_READ, MAP_SHARED, fd, 0);
+  if (mapped > 0 && whole) config->lease = (char *)mapped;
+}
+
+bool hook_server_has_quic_sockets(const hook_config_t *config) {
+  return config->socket[0] && (!config->lease || config->lease[HOOK_PASS_LENGTH] != 'n');
 }
 
 void hook_export_pass(const hook_config_t *config) {

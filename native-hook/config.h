@@ -72,6 +72,8 @@ typedef struct {
 
   // Shows the server that a program was started by the server's user, whoever it has become since.
   char pass[HOOK_PASS_LENGTH + 1];
+  // The lease file in memory, or NULL.
+  const volatile char *lease;
   // Besides root, the users whose server we trust: ourselves at the start, and the owner of the folder.
   uid_t first_user, folder_owner;
 } hook_config_t;
@@ -85,6 +87,9 @@ void hook_take_lease(hook_config_t *config);
 
 // Puts the pass in the environment if this process could change user, so that it survives that and an exec.
 void hook_export_pass(const hook_config_t *config);
+
+// False if the server has said that no program ever asked it for a socket of protocol 261.
+bool hook_server_has_quic_sockets(const hook_config_t *config);
 
 bool hook_selects(const hook_config_t *config, hook_direction_t direction, const endpoint_t *endpoint);
 uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port);

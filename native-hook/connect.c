@@ -13,7 +13,7 @@ static int find_route(int fd, tag_t *tag) {
   const uint8_t *ip = tag->remote.ip.bytes;
   if (ip_is_v4(&tag->remote.ip) ? ip[12] >> 4 == 0xe : ip[0] == 0xff) return -ENETUNREACH;
 
-  OWNED int probe = sys(socket, tag->family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  OWNED(probe, sys(socket, tag->family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   if (probe < 0) return probe;
   if (tag->family == AF_INET6) set_option(probe, IPPROTO_IPV6, IPV6_V6ONLY, 0);
   int device = get_option(fd, SOL_SOCKET, SO_BINDTOIFINDEX);
@@ -80,7 +80,7 @@ static int await_outcome(hook_front_t *front, int fd, int connection, int timed_
 // Returns the control connection, and the program's end of the new pair in `pair`.
 static int request_connection(hook_front_t *front, int fd, setup_t *setup, int *pair) {
   const hook_config_t *config = front->config;
-  OWNED int server_end = -1;
+  OWNED(server_end, -1);
   int result = pair_open(pair, &server_end);
   if (result == 0) result = pair_load_ballast(*pair, &setup->tag);
   if (result < 0) return result;
@@ -117,8 +117,8 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
     return result;
   }
 
-  OWNED int pair = -1;
-  OWNED int connection = request_connection(front, fd, &setup, &pair);
+  OWNED(pair, -1);
+  OWNED(connection, request_connection(front, fd, &setup, &pair));
   if (connection < 0) {
     socket_explain(front, "connect", connection, NULL);
     return_port(fd, tag);
@@ -128,7 +128,7 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
   if (!blocking) return -EINPROGRESS;
 
   // Another thread may close the program's descriptor meanwhile, so this looks at our own.
-  OWNED int original = -1;
+  OWNED(original, -1);
   result = await_outcome(front, pair, connection, -EINPROGRESS, &original);
   tag_t current;
   bool failed = result < 0 && result != -EINPROGRESS && result != -EINTR;
@@ -156,9 +156,9 @@ static int connect_again(hook_front_t *front, int fd, const tag_t *tag) {
   if (state == PAIR_CONNECTING) {
     if (!socket_blocks(fd)) return -EALREADY;
     query_t query = {.id = tag->id};
-    OWNED int connection = control_send(front->config, front->pid, REQUEST_AWAIT,
-                                        &(struct iovec){&query, sizeof query}, 1, NULL, 0);
-    OWNED int original = -1;
+    OWNED(connection, control_send(front->config, front->pid, REQUEST_AWAIT,
+                                   &(struct iovec){&query, sizeof query}, 1, NULL, 0));
+    OWNED(original, -1);
     int result = connection < 0 ? connection : await_outcome(front, fd, connection, -EALREADY, &original);
     if (result == 0 || result == -EALREADY || result == -EINTR) return result;
     state = pair_state(fd, tag);

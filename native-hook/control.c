@@ -110,7 +110,7 @@ static long send_despite_limit(int fd, const struct iovec *parts, size_t part_co
 int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
                  size_t parts, const int *fds, size_t fd_count) {
   if (parts >= MAX_PARTS) return -EINVAL;
-  OWNED int fd = sys(socket, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+  OWNED(fd, sys(socket, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
   if (fd < 0) return fd;
   int result = reach(config, fd);
   if (result < 0) return result;
@@ -134,15 +134,20 @@ int control_send(const hook_config_t *config, pid_t pid, request_type_t type, co
 }
 
 static int receive_exactly(int connection, void *into, size_t size, reply_t *reply) {
-  // The kernel counts this down, so signals do not prolong the wait.
-  struct timespec patience = {.tv_sec = PATIENCE_SECONDS};
+  // The kernel counts these down, so signals do not prolong the wait.
+  struct timespec usual = {.tv_nsec = 200000000}, patience = {.tv_sec = PATIENCE_SECONDS};
   for (size_t have = 0; have < size;) {
     int fds[CONTROL_MAX_FDS];
     size_t count;
     long received = receive_with_fds(connection, (char *)into + have, size - have, fds, &count,
                                      MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
     if (received == -EAGAIN) {
-      long ready = sys(ppoll, &((struct pollfd){.fd = connection, .events = POLLIN}), 1, &patience);
+      struct pollfd readable = {.fd = connection, .events = POLLIN};
+      long ready = sys(ppoll, &readable, 1, &usual);
+      if (ready == 0) {
+        owned_stalled();
+        ready = sys(ppoll, &readable, 1, &patience);
+      }
       if (ready <= 0 && ready != -EINTR) return -ENETDOWN;
       continue;
     }
@@ -170,7 +175,6 @@ int control_receive(int connection, reply_t *reply) {
 }
 
 int control_ask(const hook_config_t *config, request_type_t type, query_t query, int fd, reply_t *reply) {
-  OWNED int connection =
-      control_send(config, 0, type, &(struct iovec){&query, sizeof query}, 1, &fd, fd >= 0);
+  OWNED(connection, control_send(config, 0, type, &(struct iovec){&query, sizeof query}, 1, &fd, fd >= 0));
   return connection < 0 ? connection : control_receive(connection, reply ? reply : &(reply_t){0});
 }

@@ -16,7 +16,7 @@ static void restrict_like(int fd, int family, bool v6_only, int device) {
 
 // A UDP socket that takes what `tcp` would, bound to `endpoint`.
 static int open_udp(int tcp, int family, const endpoint_t *endpoint) {
-  OWNED int udp = sys(socket, family, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  OWNED(udp, sys(socket, family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   if (udp < 0) return udp;
   restrict_like(udp, family, get_option(tcp, IPPROTO_IPV6, IPV6_V6ONLY) == 1,
                 get_option(tcp, SOL_SOCKET, SO_BINDTOIFINDEX));
@@ -31,7 +31,7 @@ static int bind_free_port(const hook_config_t *config, int fd, int family, const
   bool reuses_port = get_option(fd, SOL_SOCKET, SO_REUSEPORT) == 1;
   int result = -EADDRINUSE;
   for (int tries = 0; tries < PORT_TRIES && result == -EADDRINUSE; tries++) {
-    OWNED int udp = open_udp(fd, family, wanted);
+    OWNED(udp, open_udp(fd, family, wanted));
     endpoint_t chosen;
     if (udp < 0 || endpoint_bound(udp, &chosen) < 0 || !hook_selects(config, HOOK_LISTENING, &chosen)) break;
     // A port that we chose must not turn out to be shared.
@@ -75,21 +75,20 @@ static int claim_port(int tcp, const setup_t *setup) {
 static int present(const hook_config_t *config, setup_t *setup, int server_end, int tcp, char *cause) {
   endpoint_t quic = setup->tag.local;
   quic.port = setup->quic_port;
-  OWNED int udp = open_udp(tcp, setup->tag.family, &quic);
+  OWNED(udp, open_udp(tcp, setup->tag.family, &quic));
   // The server may be the one that has the port, for connections that outlived their listener.
   if (udp < 0 && udp != -EADDRINUSE) return udp;
   int result = claim_port(tcp, setup);
   if (result < 0) return result;
-  OWNED int connection =
-      control_send(config, setup->pid, REQUEST_LISTEN, &(struct iovec){setup, sizeof *setup}, 1,
-                   (int[]){server_end, tcp, udp}, udp < 0 ? 2 : 3);
+  OWNED(connection, control_send(config, setup->pid, REQUEST_LISTEN, &(struct iovec){setup, sizeof *setup}, 1,
+                                 (int[]){server_end, tcp, udp}, udp < 0 ? 2 : 3));
   if (connection < 0) return connection;
   return control_receive(connection, &(reply_t){.body = cause, .length = cause ? MAX_CAUSE : 0});
 }
 
 int listener_restore(const hook_config_t *config, setup_t *setup, int server_end) {
   const tag_t *tag = &setup->tag;
-  OWNED int tcp = socket_like(tag);
+  OWNED(tcp, socket_like(tag));
   if (tcp < 0) return tcp;
   restrict_like(tcp, tag->family, setup->flags & SETUP_V6_ONLY, setup->device);
   set_option(tcp, IPPROTO_IP, IP_FREEBIND, 1);
@@ -125,8 +124,8 @@ int listener_renew(hook_front_t *front, int fd, const tag_t *tag) {
   if (tag->family == AF_INET6)
     hook_getsockopt(front, fd, IPPROTO_IPV6, IPV6_V6ONLY, &v6_only, &(socklen_t){4});
   if (v6_only) setup.flags |= SETUP_V6_ONLY;
-  OWNED int pair = -1;
-  OWNED int server_end = -1;
+  OWNED(pair, -1);
+  OWNED(server_end, -1);
   int result = control_ask(front->config, REQUEST_RELEASE, (query_t){.value = tag->local.port}, -1, NULL);
   if (result == 0) result = open_listener(front, fd, &setup, &pair, &server_end);
   if (result == 0) result = listener_restore(front->config, &setup, server_end);
@@ -154,8 +153,8 @@ static int listen_candidate(hook_front_t *front, int fd, tag_t *tag, int backlog
   setup_t setup = {.tag = *tag, .flags = state == TCP_LISTEN ? SETUP_ALSO_TCP : 0};
   if (get_option(fd, IPPROTO_IPV6, IPV6_V6ONLY) == 1) setup.flags |= SETUP_V6_ONLY;
   setup.device = get_option(fd, SOL_SOCKET, SO_BINDTOIFINDEX);
-  OWNED int pair = -1;
-  OWNED int server_end = -1;
+  OWNED(pair, -1);
+  OWNED(server_end, -1);
   if ((result = open_listener(front, fd, &setup, &pair, &server_end)) < 0) return result;
   options_tcp_to_pair(fd, pair);
 

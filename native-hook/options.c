@@ -146,13 +146,13 @@ static void inherit(int listener, int accepted) {
 
 // Once the server has forgotten the connection, a new socket still gives the right errors and defaults.
 static int borrow_options(hook_front_t *front, const tag_t *tag) {
-  OWNED int spare = socket_like(tag);
+  OWNED(spare, socket_like(tag));
   if (spare < 0) return spare;
   reply_t reply = {0};
   if (control_ask(front->config, REQUEST_OPTIONS, (query_t){.id = tag->id}, spare, &reply) < 0 ||
       reply.fd_count == 0)
     return disown(&spare);
-  OWNED int listener = reply.fd_count > 1 ? reply.fds[1] : -1;
+  OWNED(listener, reply.fd_count > 1 ? reply.fds[1] : -1);
   if (listener >= 0) inherit(listener, reply.fds[0]);
   return reply.fds[0];
 }
@@ -247,7 +247,7 @@ int hook_getsockopt(hook_front_t *front, int fd, int level, int name, void *valu
     if (path.segment_size) return give_int(path.segment_size, value, length);
   }
   if (IS(option, IPPROTO_TCP, TCP_ZEROCOPY_RECEIVE)) return -EOPNOTSUPP;
-  OWNED int holder = borrow_options(front, &tag);
+  OWNED(holder, borrow_options(front, &tag));
   return holder < 0 ? holder : sys(getsockopt, holder, level, name, value, length);
 }
 
@@ -291,7 +291,7 @@ int hook_setsockopt(hook_front_t *front, int fd, int level, int name, const void
   const field_t *field = find_field(option, tag.family);
   if (field) return set_field(fd, field, value, length);
   if (is_unsupported(option)) return -EOPNOTSUPP;
-  OWNED int holder = borrow_options(front, &tag);
+  OWNED(holder, borrow_options(front, &tag));
   return holder < 0 ? holder : sys(setsockopt, holder, level, name, value, length);
 }
 

@@ -112,8 +112,8 @@ static _Alignas(PAGE) char zeros[PAGE];
 static int splice_zeros(int fd, int length) {
   int ends[2] = {-1, -1};
   if (length <= PAGE || sys(pipe2, ends, O_CLOEXEC | O_NONBLOCK) < 0) return 0;
-  OWNED int reader = ends[0];
-  OWNED int writer = ends[1];
+  OWNED(reader, ends[0]);
+  OWNED(writer, ends[1]);
   sys(fcntl, writer, F_SETPIPE_SZ, SPLICED_PAGES * PAGE);
   struct iovec pages[SPLICED_PAGES];
   int count = length / PAGE < SPLICED_PAGES ? length / PAGE : SPLICED_PAGES;

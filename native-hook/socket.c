@@ -5,7 +5,6 @@
 #include <netinet/tcp.h>
 #include <stdio.h>
 #include <string.h>
-#include <sys/ioctl.h>
 #include <sys/un.h>
 
 typedef union {
@@ -94,22 +93,6 @@ int socket_swap(hook_front_t *front, int fd, int replacement) {
   return front->replace(front, fd, replacement);
 }
 
-int socket_revert(hook_front_t *front, int fd, const tag_t *tag) {
-  OWNED int tcp = socket_like(tag);
-  if (tcp < 0) return tcp;
-  options_pair_to_tcp(fd, tcp);
-  int result = socket_swap(front, fd, tcp);
-  if (result < 0 || !(tag->bound_address || tag->bound_port)) return result;
-
-  endpoint_t bound = tag->local;
-  if (!tag->bound_address) bound.ip = (ip_t){0};
-  if (tag->bound_port)
-    control_ask(front->config, REQUEST_RELEASE, (query_t){.value = bound.port}, -1, NULL);
-  else
-    bound.port = 0;
-  return endpoint_bind(tcp, tag->family, &bound);
-}
-
 int socket_give_address(const endpoint_t *endpoint, int family, struct sockaddr *address, socklen_t *length) {
   if (!length) return -EFAULT;
   if ((int)*length < 0) return -EINVAL;
@@ -153,32 +136,4 @@ int hook_getpeername(hook_front_t *front, int fd, struct sockaddr *address, sock
   if (!socket_is_bridged(fd, &tag)) return HOOK_PASS;
   if (tag.role == ROLE_LISTENER || pair_state(fd, &tag) != PAIR_OPEN) return -ENOTCONN;
   return socket_give_address(&tag.remote, tag.family, address, length);
-}
-
-int hook_shutdown(hook_front_t *front, int fd, int how) {
-  tag_t tag;
-  if (!socket_is_bridged(fd, &tag) || how < SHUT_RD || how > SHUT_RDWR) return HOOK_PASS;
-  if (tag.role == ROLE_LISTENER) return how == SHUT_WR ? 0 : listener_stop(fd);
-  switch (pair_state(fd, &tag)) {
-    case PAIR_CONNECTING:
-      return sys(shutdown, fd, SHUT_RDWR);
-    case PAIR_OPEN:
-      break;
-    default:
-      return -ENOTCONN;
-  }
-  if (how != SHUT_WR) pair_set_word(fd, pair_word(fd) | WORD_SHUT_READ);
-  // A close that resets may come before the server has looked, and would hide that there was a shutdown.
-  int unread = 0;
-  if (how != SHUT_RD && (options_abortive(fd) || (sys(ioctl, fd, FIONREAD, &unread) == 0 && unread > 0)))
-    control_ask(front->config, REQUEST_SHUTDOWN, (query_t){.id = tag.id}, -1, NULL);
-  return sys(shutdown, fd, how);
-}
-
-int hook_transfer_error(int fd, int error) {
-  tag_t tag;
-  if (!socket_is_bridged(fd, &tag)) return -error;
-  if (error == ECONNRESET) return -pair_reset_error(fd);
-  int pending = pair_take_error(fd);
-  return pending ? -pending : -error;
 }

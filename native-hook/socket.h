@@ -23,7 +23,7 @@ bool socket_blocks(int fd);
 
 // Puts `replacement` under the program's descriptor, with the same status flags and signal owner.
 int socket_swap(hook_front_t *front, int fd, int replacement);
-// Turns a bridged socket that has no connection back into a kernel one.
+// revert.c. Turns a bridged socket that has no connection back into a kernel one.
 int socket_revert(hook_front_t *front, int fd, const tag_t *tag);
 
 // Copies an address out as the kernel does, cutting it to the caller's room.

@@ -44,7 +44,7 @@ static void read_registration(const search_t *search, hook_use_t *use, const cha
 static void read_info(const search_t *search, const char *number, hook_use_t use, line_reader_t *reader) {
   char text[2048];
   snprintf(text, sizeof text, "fdinfo/%s", number);
-  OWNED int file = sys(openat, search->process, text, O_RDONLY | O_CLOEXEC);
+  OWNED(file, sys(openat, search->process, text, O_RDONLY | O_CLOEXEC));
   size_t have = 0;
   for (long got; (got = sys(read, file, text + have, sizeof text - have)) > 0;) {
     char *line = text, *end = text + have + got;
@@ -64,9 +64,9 @@ int hook_find_uses(pid_t pid, int fd, hook_visit_t *visit, void *context) {
   char path[32] = "/proc/thread-self", wanted[32];
   if (pid) snprintf(path, sizeof path, "/proc/%d", pid);
   snprintf(wanted, sizeof wanted, "socket:[%llu]", (unsigned long long)status.st_ino);
-  OWNED int process = sys(openat, AT_FDCWD, path, O_PATH | O_DIRECTORY | O_CLOEXEC);
+  OWNED(process, sys(openat, AT_FDCWD, path, O_PATH | O_DIRECTORY | O_CLOEXEC));
   if (process < 0) return process;
-  OWNED int folder = sys(openat, process, "fd", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+  OWNED(folder, sys(openat, process, "fd", O_RDONLY | O_DIRECTORY | O_CLOEXEC));
   if (folder < 0) return folder;
   // fdinfo gives the device in the kernel's own encoding.
   search_t search = {process, status.st_ino, major(status.st_dev) << 20 | minor(status.st_dev), visit,

@@ -58,7 +58,7 @@ __attribute__((constructor)) static void prepare(void) {
     strcpy(inherited.library, self.dli_fname);
     strcpy(basename(strcpy(inherited.launcher, self.dli_fname)), LAUNCHER_NAME);
   }
-#define RESOLVE(name) next.name = dlsym(RTLD_NEXT, #name)
+#define RESOLVE(name) next.name = next_symbol(#name)
   RESOLVE(execve), RESOLVE(execvpe), RESOLVE(fexecve), RESOLVE(execveat);
   RESOLVE(posix_spawn), RESOLVE(posix_spawnp), RESOLVE(system), RESOLVE(popen);
   errno = saved_errno;

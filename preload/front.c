@@ -1,40 +1,33 @@
 // The hook's view of the process that it is loaded into.
 #include "front.h"
 
-#include <dlfcn.h>
 #include <fcntl.h>
-#include <pthread.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/uio.h>
 
-#include "../native-hook/system.h"
+#include "descriptors.h"
+#include "guard.h"
 
-// The linker marks the ends of the section that REAL fills.
-extern real_t __start_quicify_real[] __attribute__((visibility("hidden")));
-extern real_t __stop_quicify_real[] __attribute__((visibility("hidden")));
-
-void *look_up(real_t *real) {
-  int saved = errno;
-  void *function = dlsym(RTLD_NEXT, real->name);
-  __atomic_store_n(&real->function, function, __ATOMIC_RELAXED);
-  errno = saved;
-  return function;
-}
+reserve_t reserve;
 
 // A blocking read has the same rules as accept and connect for timeouts, SA_RESTART and cancellation.
-static int wait_readable(hook_front_t *front, int fd) {
-  (void)front;
+static long peek(void *fd) {
   int saved = errno;
   char byte;
-  int result = REAL(recv)(fd, &byte, 1, MSG_PEEK) < 0 && errno != ECONNRESET ? -errno : 0;
+  int result = REAL(recv)(*(int *)fd, &byte, 1, MSG_PEEK) < 0 && errno != ECONNRESET ? -errno : 0;
   errno = saved;
   return result;
 }
 
+static int wait_readable(hook_front_t *front, int fd) {
+  (void)front;
+  return guard_wait(peek, &fd);
+}
+
 static bool has_room(hook_front_t *front) {
   (void)front;
-  OWNED int probe = sys(eventfd2, 0, O_CLOEXEC);
+  OWNED(probe, sys(eventfd2, 0, O_CLOEXEC));
   return probe != -EMFILE;
 }
 
@@ -75,6 +68,6 @@ hook_front_t *preload_front(void) {
 
 // Early, so that the pass is in the environment when the exec wrappers take note of it.
 __attribute__((constructor(101))) static void start(void) {
-  for (real_t *real = __start_quicify_real; real < __stop_quicify_real; real++) look_up(real);
+  look_up_all();
   hook_export_pass(preload_front()->config);
 }

@@ -40,7 +40,7 @@ static int receive_payload(int connection, const quic_call_t *call, size_t lengt
 static int exchange(hook_front_t *front, int fd, quic_call_t *call, bool *interrupted) {
   call->answer = (quic_answer_t){0};
   if (call->brought) *call->brought = -1;
-  OWNED int connection = send_request(front, fd, call);
+  OWNED(connection, send_request(front, fd, call));
   if (connection < 0) return connection;
   struct __attribute__((packed)) {
     reply_header_t header;
@@ -54,7 +54,7 @@ static int exchange(hook_front_t *front, int fd, quic_call_t *call, bool *interr
     *interrupted = true;
   }
   if (count == -EMFILE) return count;
-  OWNED int brought = count > 0 && fd_count > 0 ? fds[0] : -1;
+  OWNED(brought, count > 0 && fd_count > 0 ? fds[0] : -1);
   if (count >= (long)sizeof reply.header && reply.header.error) return -reply.header.error;
   if (count != sizeof reply) return -ENETDOWN;
   int result = receive_payload(connection, call, reply.header.length - sizeof reply.answer);
@@ -95,7 +95,7 @@ static int64_t send_deadline(int fd) {
 static int wait_for_change(hook_front_t *front, int fd, uint32_t epoch, int64_t deadline) {
   int64_t left = deadline ? deadline - microseconds() : 0;
   if (deadline && left <= 0) return -EAGAIN;
-  OWNED int connection = send_request(front, fd, &(quic_call_t){.request = {CALL_WAIT, epoch}});
+  OWNED(connection, send_request(front, fd, &(quic_call_t){.request = {CALL_WAIT, epoch}}));
   if (connection < 0) return connection;
   struct timeval limit = {left / 1000000, left % 1000000};
   sys(setsockopt, connection, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit);

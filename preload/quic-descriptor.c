@@ -1,12 +1,12 @@
 // Telling a socket of protocol 261 from other descriptors. Its abstract name says so, in any process.
 #include <fcntl.h>
-#include <poll.h>
 #include <string.h>
 #include <sys/random.h>
 #include <sys/un.h>
 #include <time.h>
 
-#include "../native-hook/system.h"
+#include "descriptors.h"
+#include "front.h"
 #include "quic-call.h"
 
 #define PREFIX "\0quicify-261"
@@ -29,10 +29,15 @@ quic_kind_t quic_kind(int fd) {
   return ours ? (quic_kind_t){name.family, name.type} : (quic_kind_t){AF_UNSPEC, 0};
 }
 
-bool quic_check(int fd) { return quic_kind(fd).family != AF_UNSPEC; }
+bool quic_check(int fd) {
+  if (hint_is_not_quic(fd) || reserve == RESERVE_BLIND) return false;
+  if (quic_kind(fd).family != AF_UNSPEC) return true;
+  hint_not_quic(fd);
+  return false;
+}
 
 int quic_adopt(int fd, int family, int type, int flags) {
-  OWNED int adopted = fd;
+  OWNED(adopted, fd);
   if (fd < 0) return -EMFILE;
   name_t name = {.domain = AF_UNIX, .family = family, .type = type};
   memcpy(name.prefix, PREFIX, sizeof name.prefix);
@@ -47,29 +52,28 @@ int quic_adopt(int fd, int family, int type, int flags) {
   return disown(&adopted);
 }
 
-__attribute__((constructor(101))) static void notice_inherited(void) {
-  // One poll tells which numbers are open. It takes no more entries than RLIMIT_NOFILE, hence the batches.
-  struct pollfd batch[256];
-  for (size_t size = LENGTH_OF(batch), first = 0; first < INHERITED_LIMIT && size > 0;) {
-    for (size_t i = 0; i < size; i++) batch[i] = (struct pollfd){.fd = first + i};
-    if (sys(ppoll, batch, size, &(struct timespec){0}) < 0) {
-      size /= 4;
-      continue;
-    }
-    for (size_t i = 0; i < size; i++) {
-      if (!(batch[i].revents & POLLNVAL) && quic_check(batch[i].fd)) quic_in_use = true;
-    }
-    first += size;
-  }
+// No descriptor can be of this protocol until some program has asked the server for one.
+static bool may_exist(void) {
+  return !quic_in_use && reserve == RESERVE_NONE && hook_server_has_quic_sockets(preload_front()->config);
+}
+
+static void notice(void *context, int fd) {
+  (void)context;
+  if (quic_check(fd)) quic_in_use = true;
+}
+
+__attribute__((constructor(102))) static void notice_inherited(void) {
+  if (may_exist()) each_descriptor(INHERITED_LIMIT, notice, NULL);
 }
 
 void quic_notice_received(struct msghdr *message) {
   for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
     if (item->cmsg_level != SOL_SOCKET || item->cmsg_type != SCM_RIGHTS) continue;
-    for (size_t at = 0; !quic_in_use && CMSG_LEN(at + sizeof(int)) <= item->cmsg_len; at += sizeof(int)) {
+    for (size_t at = 0; CMSG_LEN(at + sizeof(int)) <= item->cmsg_len; at += sizeof(int)) {
       int fd;
       memcpy(&fd, CMSG_DATA(item) + at, sizeof fd);
-      if (quic_check(fd)) quic_in_use = true;
+      hint_new(fd, ORIGIN_UNKNOWN);
+      if (may_exist()) notice(NULL, fd);
     }
   }
 }

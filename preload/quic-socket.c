@@ -32,8 +32,8 @@ static int give_address(int fd, const endpoint_t *endpoint, struct sockaddr *add
 
 // A descriptor arrives while those of its request are still open. This gives it the lowest free number.
 static int renumbered(int fd) {
-  OWNED int high = fd;
-  OWNED int low = fd < 0 ? -1 : sys(fcntl, fd, F_DUPFD_CLOEXEC, 0);
+  OWNED(high, fd);
+  OWNED(low, fd < 0 ? -1 : sys(fcntl, fd, F_DUPFD_CLOEXEC, 0));
   return disown(low >= 0 && low < high ? &low : &high);
 }
 
@@ -56,7 +56,7 @@ static bool read_endpoint(endpoint_t *endpoint, int family, const struct sockadd
 }
 
 int quic_bind(hook_front_t *front, int fd, const struct sockaddr *address, socklen_t length) {
-  OWNED int udp = borrow(front, fd, CALL_BIND);
+  OWNED(udp, borrow(front, fd, CALL_BIND));
   if (udp < 0) return udp;
   endpoint_t local = {0};
   int family = quic_kind(fd).family;
@@ -72,7 +72,7 @@ int quic_bind(hook_front_t *front, int fd, const struct sockaddr *address, sockl
 
 // The UDP socket stays unconnected, so that it hears a server that has moved. A spare finds the route.
 static int find_route(int family, const struct sockaddr *address, socklen_t length, endpoint_t ends[2]) {
-  OWNED int spare = udp_socket(family);
+  OWNED(spare, udp_socket(family));
   int result = spare < 0 ? spare : sys(connect, spare, address, length);
   if (result < 0) return result;
   inet_address_t peer;
@@ -84,7 +84,7 @@ static int find_route(int family, const struct sockaddr *address, socklen_t leng
 }
 
 int quic_connect(hook_front_t *front, int fd, const struct sockaddr *address, socklen_t length) {
-  OWNED int udp = borrow(front, fd, CALL_CONNECT);
+  OWNED(udp, borrow(front, fd, CALL_CONNECT));
   if (udp < 0) return udp;
   int family = quic_kind(fd).family;
   endpoint_t ends[2] = {0}, bound = {0};
@@ -110,7 +110,7 @@ int quic_listen(hook_front_t *front, int fd, int backlog) {
   if (result < 0) return result;
   endpoint_read(&local, name.any.sa_family, &name.any, size);
   if (local.port == 0 && (result = quic_bind(front, fd, &name.any, size)) < 0) return result;
-  OWNED int udp = borrow(front, fd, CALL_LISTEN);
+  OWNED(udp, borrow(front, fd, CALL_LISTEN));
   if (udp < 0) return udp;
   bool v6_only = get_option(udp, IPPROTO_IPV6, IPV6_V6ONLY) > 0;
   return quic_call(front, fd,
@@ -203,7 +203,7 @@ int quic_getsockopt(hook_front_t *front, int fd, int level, int name, void *valu
   place_t place = place_of(level, name);
   if (place == IN_DESCRIPTOR) return HOOK_PASS;
   if (place == IN_UDP_SOCKET) {
-    OWNED int udp = borrow(front, fd, CALL_GET);
+    OWNED(udp, borrow(front, fd, CALL_GET));
     return udp < 0 ? udp : sys(getsockopt, udp, level, name, value, length);
   }
   // Some options say in their first bytes what is being asked.
@@ -222,7 +222,7 @@ static int migrate(hook_front_t *front, int fd, const struct sockaddr *address, 
   int family = quic_kind(fd).family;
   endpoint_t local = {0};
   if (!read_endpoint(&local, family, address, length) || local.port == 0) return -EINVAL;
-  OWNED int udp = udp_socket(family);
+  OWNED(udp, udp_socket(family));
   if (udp < 0) return udp;
   struct iovec part = {&local, sizeof local};
   quic_call_t call = {
@@ -240,7 +240,7 @@ int quic_setsockopt(hook_front_t *front, int fd, int level, int name, const void
   place_t place = place_of(level, name);
   if (place == IN_DESCRIPTOR) return HOOK_PASS;
   if (place == IN_UDP_SOCKET) {
-    OWNED int udp = borrow(front, fd, CALL_SET);
+    OWNED(udp, borrow(front, fd, CALL_SET));
     return udp < 0 ? udp : sys(setsockopt, udp, level, name, value, length);
   }
   if (length > QUIC_MAX_PAYLOAD) return -EINVAL;

@@ -6,56 +6,87 @@
 #include "front.h"
 #include "quic.h"
 
-// The function of that name for the descriptor's kind of socket.
-#define OURS(name, fd, ...) (quic_owns(fd) ? quic_##name : hook_##name)(preload_front(), fd, __VA_ARGS__)
+// The hook's function of that name for the descriptor's kind of socket, unless it is not `wanted`.
+#define OURS_IF(wanted, name, fd, ...)                           \
+  (quic_owns(fd) ? quic_##name(preload_front(), fd, __VA_ARGS__) \
+   : (wanted)    ? hook_##name(preload_front(), fd, __VA_ARGS__) \
+                 : HOOK_PASS)
+#define OURS(name, fd, ...) OURS_IF(may_be_ours(fd), name, fd, __VA_ARGS__)
+
+static bool is_ip(int family) { return family == AF_INET || family == AF_INET6; }
+
+// Here a stale hint would let a connection out as plain TCP, so it counts only where asking is forbidden.
+static bool may_need_bridge(int fd) {
+  return reserve < RESERVE_BLIND || (reserve == RESERVE_BLIND && hint_origin(fd) != ORIGIN_FOREIGN);
+}
+
+static bool is_for_hook(int fd, const struct sockaddr *address, socklen_t length) {
+  if (address && length >= sizeof address->sa_family && is_ip(address->sa_family)) return may_need_bridge(fd);
+  return may_be_ours(fd);
+}
 
 WRAPPER int socket(int domain, int type, int protocol) {
-  if (quic_selects(preload_front()->config, domain, protocol)) {
-    return libc_result(quic_socket(preload_front(), domain, type));
-  }
-  int fd = HOOKED(hook_socket(preload_front(), domain, type, protocol), REAL(socket)(domain, type, protocol));
-  note_new_socket(fd);
-  return fd;
+  hook_front_t *front = preload_front();
+  if (quic_selects(front->config, domain, protocol))
+    return hint_new(libc_result(quic_socket(front, domain, type)), ORIGIN_UNKNOWN);
+  bool stream = is_ip(domain) && (type & ~(SOCK_NONBLOCK | SOCK_CLOEXEC)) == SOCK_STREAM;
+  int fd = HOOKED(reserve < RESERVE_PASSIVE ? hook_socket(front, domain, type, protocol) : HOOK_PASS,
+                  PASSED(socket, domain, type, protocol));
+  return hint_new(fd, stream ? ORIGIN_FRESH : ORIGIN_FOREIGN);
 }
 
 WRAPPER int bind(int fd, const_address_t address, socklen_t length) {
-  return HOOKED(OURS(bind, fd, PLAIN(address), length), REAL(bind)(fd, address, length));
+  return HOOKED(OURS_IF(is_for_hook(fd, PLAIN(address), length), bind, fd, PLAIN(address), length),
+                PASSED(bind, fd, PLAIN(address), length));
 }
 
 WRAPPER int connect(int fd, const_address_t address, socklen_t length) {
-  return HOOKED(OURS(connect, fd, PLAIN(address), length), REAL(connect)(fd, address, length));
+  int result = HOOKED(OURS_IF(is_for_hook(fd, PLAIN(address), length), connect, fd, PLAIN(address), length),
+                      PASSED_WAITING(connect, fd, PLAIN(address), length));
+  hint_used(fd);
+  return result;
 }
 
 WRAPPER int listen(int fd, int backlog) {
-  return HOOKED(OURS(listen, fd, backlog), REAL(listen)(fd, backlog));
+  int result = HOOKED(OURS_IF(may_need_bridge(fd), listen, fd, backlog), PASSED(listen, fd, backlog));
+  hint_used(fd);
+  return result;
+}
+
+static int note_accepted(int listener, int fd) {
+  return hint_new(fd, hint_origin(listener) == ORIGIN_FOREIGN ? ORIGIN_FOREIGN : ORIGIN_UNKNOWN);
 }
 
 WRAPPER int accept(int fd, address_t address, socklen_t *length) {
-  return HOOKED(OURS(accept, fd, PLAIN(address), length, 0), REAL(accept)(fd, address, length));
+  return note_accepted(fd, HOOKED(OURS(accept, fd, PLAIN(address), length, 0),
+                                  PASSED_WAITING(accept, fd, PLAIN(address), length)));
 }
 
 WRAPPER int accept4(int fd, address_t address, socklen_t *length, int flags) {
-  return HOOKED(OURS(accept, fd, PLAIN(address), length, flags), REAL(accept4)(fd, address, length, flags));
+  return note_accepted(fd, HOOKED(OURS(accept, fd, PLAIN(address), length, flags),
+                                  PASSED_WAITING(accept4, fd, PLAIN(address), length, flags)));
 }
 
-WRAPPER int shutdown(int fd, int how) { return HOOKED(OURS(shutdown, fd, how), REAL(shutdown)(fd, how)); }
+WRAPPER int shutdown(int fd, int how) { return HOOKED(OURS(shutdown, fd, how), PASSED(shutdown, fd, how)); }
 
 WRAPPER int getsockname(int fd, address_t address, socklen_t *length) {
-  return HOOKED(OURS(getsockname, fd, PLAIN(address), length), REAL(getsockname)(fd, address, length));
+  return HOOKED(OURS(getsockname, fd, PLAIN(address), length),
+                PASSED(getsockname, fd, PLAIN(address), length));
 }
 
 WRAPPER int getpeername(int fd, address_t address, socklen_t *length) {
-  return HOOKED(OURS(getpeername, fd, PLAIN(address), length), REAL(getpeername)(fd, address, length));
+  return HOOKED(OURS(getpeername, fd, PLAIN(address), length),
+                PASSED(getpeername, fd, PLAIN(address), length));
 }
 
 WRAPPER int getsockopt(int fd, int level, int name, void *value, socklen_t *length) {
   return HOOKED(OURS(getsockopt, fd, level, name, value, length),
-                REAL(getsockopt)(fd, level, name, value, length));
+                PASSED(getsockopt, fd, level, name, value, length));
 }
 
 WRAPPER int setsockopt(int fd, int level, int name, const void *value, socklen_t length) {
   return HOOKED(OURS(setsockopt, fd, level, name, value, length),
-                REAL(setsockopt)(fd, level, name, value, length));
+                PASSED(setsockopt, fd, level, name, value, length));
 }
 
 WRAPPER int ioctl(int fd, unsigned long request, ...) {
@@ -66,7 +97,7 @@ WRAPPER int ioctl(int fd, unsigned long request, ...) {
   if ((request == SIOCINQ || request == SIOCOUTQ) && quic_owns(fd)) {
     return libc_result(quic_queued(preload_front(), fd, request == SIOCINQ, argument));
   }
-  bool ours = request == SIOCOUTQ || request == SIOCOUTQNSD;
-  return HOOKED(ours ? hook_unsent(preload_front(), fd, request, argument) : HOOK_PASS,
-                REAL(ioctl)(fd, request, argument));
+  if (request != SIOCOUTQ && request != SIOCOUTQNSD) return REAL(ioctl)(fd, request, argument);
+  return HOOKED(may_be_ours(fd) ? hook_unsent(preload_front(), fd, request, argument) : HOOK_PASS,
+                PASSED(ioctl, fd, request, argument));
 }

@@ -5,7 +5,6 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "../native-hook/system.h"
 #include "front.h"
 
 #define POINTER(value) ((void *)(value))

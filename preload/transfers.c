@@ -14,7 +14,8 @@ ssize_t __recvfrom_chk(int fd, void *into, size_t size, size_t room, int flags, 
                        socklen_t *length);
 
 static ssize_t settled(int fd, ssize_t result) {
-  if (result < 0 && (errno == ECONNRESET || errno == EPIPE)) errno = -hook_transfer_error(fd, errno);
+  if (result < 0 && (errno == ECONNRESET || errno == EPIPE) && may_look_into(fd))
+    errno = -hook_transfer_error(fd, errno);
   return result;
 }
 
@@ -34,12 +35,12 @@ WRAPPER ssize_t readv(int fd, const struct iovec *parts, int count) {
 }
 
 // `call_with_flags` reads into `count` parts.
-#define RECEIVED(fd, parts, count, flags, call_with_flags)                 \
-  ({                                                                       \
-    bool piecewise = (flags & MSG_WAITALL) && waits_for_all(fd, flags);    \
-    if (piecewise) flags &= ~MSG_WAITALL;                                  \
-    ssize_t first = settled(fd, call_with_flags);                          \
-    piecewise &&first > 0 ? receive_rest(fd, parts, count, first) : first; \
+#define RECEIVED(fd, parts, count, flags, call_with_flags)                                   \
+  ({                                                                                         \
+    bool piecewise = (flags & MSG_WAITALL) && may_look_into(fd) && waits_for_all(fd, flags); \
+    if (piecewise) flags &= ~MSG_WAITALL;                                                    \
+    ssize_t first = settled(fd, call_with_flags);                                            \
+    piecewise &&first > 0 ? receive_rest(fd, parts, count, first) : first;                   \
   })
 #define ONE_PART(into, size) (&(struct iovec){into, size})
 
@@ -85,13 +86,14 @@ WRAPPER ssize_t writev(int fd, const struct iovec *parts, int count) {
 
 // The first send after a reset reports it, and raises no SIGPIPE. So each send is made without the signal,
 // and if it has earned one, again as it was asked for.
-#define SENT(fd, flags, call_with_flags)                                            \
-  ({                                                                                \
-    int asked = flags;                                                              \
-    flags |= MSG_NOSIGNAL;                                                          \
-    ssize_t sent = settled(fd, call_with_flags);                                    \
-    flags = asked;                                                                  \
-    sent < 0 && errno == EPIPE && !(flags & MSG_NOSIGNAL) ? call_with_flags : sent; \
+#define SENT(fd, flags, call_with_flags)                                                   \
+  ({                                                                                       \
+    int asked = flags;                                                                     \
+    bool ours = may_look_into(fd);                                                         \
+    if (ours) flags |= MSG_NOSIGNAL;                                                       \
+    ssize_t sent = settled(fd, call_with_flags);                                           \
+    flags = asked;                                                                         \
+    sent < 0 && ours &&errno == EPIPE && !(flags & MSG_NOSIGNAL) ? call_with_flags : sent; \
   })
 
 WRAPPER ssize_t send(int fd, const void *bytes, size_t size, int flags) {
@@ -100,26 +102,28 @@ WRAPPER ssize_t send(int fd, const void *bytes, size_t size, int flags) {
 }
 
 // TCP ignores the address of a send, which a pair refuses. Trying the send first spares UDP any cost.
-#define ADDRESSED(fd, address, length, flags, as_asked, unaddressed)                 \
-  ({                                                                                 \
-    bool tried = !(flags & MSG_FASTOPEN);                                            \
-    ssize_t result = tried ? (as_asked) : -1;                                        \
-    if (result < 0 && (!tried || errno == EISCONN)) {                                \
-      int prepared = hook_prepare_send(preload_front(), fd, address, length, flags); \
-      if (prepared == 0) flags &= ~MSG_FASTOPEN;                                     \
-      if (prepared != HOOK_PASS)                                                     \
-        result = prepared < 0 ? libc_result(prepared) : (unaddressed);               \
-      else if (!tried)                                                               \
-        result = (as_asked);                                                         \
-    }                                                                                \
-    result;                                                                          \
+#define ADDRESSED(fd, address, length, flags, as_asked, unaddressed)                      \
+  ({                                                                                      \
+    bool tried = !(flags & MSG_FASTOPEN);                                                 \
+    ssize_t result = tried ? (as_asked) : -1;                                             \
+    if (result < 0 && (!tried || errno == EISCONN)) {                                     \
+      int prepared = reserve < RESERVE_BLIND                                              \
+                         ? hook_prepare_send(preload_front(), fd, address, length, flags) \
+                         : HOOK_PASS;                                                     \
+      if (prepared == 0) flags &= ~MSG_FASTOPEN;                                          \
+      if (prepared != HOOK_PASS)                                                          \
+        result = prepared < 0 ? libc_result(prepared) : (unaddressed);                    \
+      else if (!tried)                                                                    \
+        result = (as_asked);                                                              \
+    }                                                                                     \
+    result;                                                                               \
   })
 
 WRAPPER ssize_t sendto(int fd, const void *bytes, size_t size, int flags, const_address_t address,
                        socklen_t length) {
   if (quic_owns(fd)) return quic_sendto(fd, bytes, size, flags);
   return ADDRESSED(fd, PLAIN(address), length, flags,
-                   SENT(fd, flags, REAL(sendto)(fd, bytes, size, flags, address, length)),
+                   SENT(fd, flags, PASSED_WAITING(sendto, fd, bytes, size, flags, PLAIN(address), length)),
                    send(fd, bytes, size, flags));
 }
 

@@ -47,9 +47,9 @@ function referencesOf(file) {
 }
 const references = new Map([...everything.keys()].map((file) => [file, referencesOf(file)]));
 
-function reachableFrom(files) {
+function reachableFrom(files, edges = references) {
   const reached = new Set(files);
-  for (const file of reached) for (const next of references.get(file) ?? []) reached.add(next);
+  for (const file of reached) for (const next of edges.get(file) ?? []) reached.add(next);
   return reached;
 }
 
@@ -75,6 +75,27 @@ test("the library is imported through its entry points alone", () => {
 test("no file imports itself, even through types", () => {
   assert.deepEqual(
     [...product.keys()].filter((file) => reachableFrom(references.get(file)).has(file)),
+    [],
+  );
+});
+
+test("no C files call each other in a circle", () => {
+  const sources = load(["native-hook", "preload"], /\.c$/);
+  const defined = (source) =>
+    [...source.matchAll(/^(?!static|WRAPPER|typedef)\w[\w *]*?\b(\w+)\([^;{]*\) \{/gm)].map(
+      ([, name]) => name,
+    );
+  const calls = new Map(
+    [...sources].map(([file, source]) => {
+      const words = new Set(source.replace(/\/\/.*|"(\\.|[^"\n])*"/g, "").match(/\w+/g));
+      const uses = ([other, text]) =>
+        other !== file && defined(text).some((name) => name !== "main" && words.has(name));
+      return [file, [...sources].filter(uses).map(([other]) => other)];
+    }),
+  );
+  assert.ok(calls.get("native-hook/connect.c").includes("native-hook/control.c"));
+  assert.deepEqual(
+    [...calls.keys()].filter((file) => reachableFrom(calls.get(file), calls).has(file)),
     [],
   );
 });

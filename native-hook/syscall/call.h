@@ -56,15 +56,10 @@ long call_proc_number(const struct call *call, const char *file, const char *lab
 // The process that the calling thread belongs to.
 pid_t call_process(const struct call *call);
 
-// Waits for `events` on `fd`, within the socket's timeout option of that name. Returns 0, -EAGAIN or -EINTR.
-int call_wait(struct call *call, int fd, short events, int timeout_option);
+// The start of one of the thread's files in /proc; empty if it cannot be read.
+enum { PROC_TEXT_SIZE = 512 };
+char *call_read_proc(const struct call *call, const char *name, char text[PROC_TEXT_SIZE]);
 
-// Writes "quicify: PROGRAM PREDICATE CONSEQUENCE" where the user will see it.
-void call_report(struct call *call, const char *predicate, const char *consequence);
-
-// Fills in the callbacks of the socket logic, and opens `pidfd`.
-void call_begin(struct call *call);
-
-// Ends the call with a result, -errno or HOOK_PASS. With `new_fd_flags` not -1, a result that is not negative
-// is a descriptor of ours, which moves to the program with those O_ flags.
-void call_finish(struct call *call, long result, int new_fd_flags);
+// Each lets the thread go on. The first gives it `fd`, with these O_ flags, as the call's result.
+int call_answer_fd(struct call *call, int fd, int flags);
+void call_answer(struct call *call, struct seccomp_notif_resp response);

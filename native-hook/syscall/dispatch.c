@@ -12,6 +12,7 @@
 #include "../launch/program.h"
 #include "../system.h"
 #include "filter.h"
+#include "front.h"
 #include "restart.h"
 #include "rights.h"
 
@@ -81,8 +82,8 @@ static long on_accept(struct call *call, int flags) {
   bool wanted = ARGUMENT(1) != 0;
   if (wanted && !read_room(call, ARGUMENT(2), sizeof peer.bytes, &peer.length)) return HOOK_PASS;
   socklen_t room = peer.length;
-  OWNED int accepted = hook_accept(&call->front, call->fd, wanted ? ADDRESS_OF(peer) : NULL,
-                                   wanted ? &peer.length : NULL, flags);
+  OWNED(accepted, hook_accept(&call->front, call->fd, wanted ? ADDRESS_OF(peer) : NULL,
+                              wanted ? &peer.length : NULL, flags));
   if (accepted < 0) return accepted;
   call->irreversible = true;
   int written = wanted ? write_sized(call, 1, &peer.bytes, room, peer.length) : 0;

@@ -6,7 +6,6 @@
 #include <time.h>
 
 #include "../system.h"
-#include "swap.h"
 
 // A program that gets EINTR instead of a restart may never call again.
 enum { RESTART_LIMIT_SECONDS = 1 };
@@ -24,7 +23,7 @@ static bool is_restart_of(const struct call *later, const struct call *earlier) 
 
 bool restart_enter(struct call *call) {
   if (call->supervisor->patient) return true;
-  call->socket_inode = inode_of(call->fd);
+  call->socket_inode = socket_inode(call->fd);
   pthread_mutex_lock(&lock);
   struct call *earlier = in_progress;
   while (earlier && !is_restart_of(call, earlier)) earlier = earlier->next;

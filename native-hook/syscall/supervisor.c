@@ -39,7 +39,7 @@ static int take_offer(int channel) {
   struct offer offer;
   if (read(channel, &offer, sizeof offer) != sizeof offer) _exit(0);
   supervisor.patient = offer.patient;
-  OWNED int pidfd = sys(pidfd_open, offer.pid);
+  OWNED(pidfd, sys(pidfd_open, offer.pid));
   int fd = sys(pidfd_getfd, pidfd, offer.fd);
   // Both processes are forks of one, so an address of ours is valid there too.
   struct iovec ours = {&(char){0}, 1}, theirs = {&supervisor, 1};
@@ -68,8 +68,8 @@ static void leave_caller_behind(int channel, int kept) {
 
 static bool serve(int channel, int kept) {
   leave_caller_behind(channel, kept);
-  OWNED int own_channel = channel;
-  OWNED int probe = take_offer(channel);
+  OWNED(own_channel, channel);
+  OWNED(probe, take_offer(channel));
   if (probe < 0) return false;
   close(disown(&probe));
   supervisor.listener = take_offer(channel);
@@ -80,7 +80,7 @@ static bool serve(int channel, int kept) {
 
 static int yama_scope(void) {
   char scope = '0';
-  OWNED int fd = open("/proc/sys/kernel/yama/ptrace_scope", O_RDONLY | O_CLOEXEC);
+  OWNED(fd, open("/proc/sys/kernel/yama/ptrace_scope", O_RDONLY | O_CLOEXEC));
   sys(read, fd, &scope, 1);
   return scope - '0';
 }
@@ -129,11 +129,11 @@ const char *supervisor_attach(const hook_config_t *config) {
   }
   close(channel[1]);
 
-  OWNED int own_channel = channel[0];
+  OWNED(own_channel, channel[0]);
   const char *obstacle = make_offer(own_channel, own_channel, false);
   if (obstacle) return obstacle;
   bool patient;
-  OWNED int listener = filter_install(&patient);
+  OWNED(listener, filter_install(&patient));
   return listener < 0 ? explain_filter(-listener) : make_offer(own_channel, listener, patient);
 }
 

@@ -11,19 +11,14 @@
 
 #include "../system.h"
 
-uint64_t inode_of(int fd) {
-  struct stat status;
-  return fstat(fd, &status) == 0 ? status.st_ino : 0;
-}
-
 int swap_prepare(hook_front_t *front, int fd, int replacement) {
   struct call *call = (struct call *)front;
   call->irreversible = true;
-  call->replacement_inode = inode_of(replacement);
+  call->replacement_inode = socket_inode(replacement);
   if (call->outgoing < 0) {
     call->outgoing = sys(fcntl, fd, F_DUPFD_CLOEXEC, 0);
     if (call->outgoing < 0) return call->outgoing;
-  } else if (inode_of(call->outgoing) == call->replacement_inode) {
+  } else if (socket_inode(call->outgoing) == call->replacement_inode) {
     // A blocking connect that failed puts back the socket that the program still has.
     sys(close, disown(&call->outgoing));
   }
@@ -93,7 +88,7 @@ static int move_in_own_table(void *argument) {
 // epoll knows a registration by its file and its number, and the program will use its own number to change
 // it. That number may be busy here, so the work is done by a clone with a copy of our descriptor table.
 static int move_registration(struct call *call, const hook_use_t *use, int outgoing) {
-  OWNED int epoll = call_get_fd(call, use->epoll_fd);
+  OWNED(epoll, call_get_fd(call, use->epoll_fd));
   if (epoll < 0) return epoll == -EBADF ? 0 : epoll;
   struct move move = {use, epoll, outgoing, call->fd};
   _Alignas(16) char stack[8192];
@@ -105,7 +100,7 @@ static int move_registration(struct call *call, const hook_use_t *use, int outgo
 
 int swap_commit(struct call *call) {
   if (call->outgoing < 0) return 0;
-  OWNED int outgoing = disown(&call->outgoing);
+  OWNED(outgoing, disown(&call->outgoing));
   hook_use_t only;
   if (has_one_use(call, outgoing, &only)) return call_put_fd(call, call->fd, only.fd, only.close_on_exec);
 

@@ -8,6 +8,3 @@ int swap_prepare(hook_front_t *front, int fd, int replacement);
 
 // Does nothing unless a swap is prepared. Returns 0 or -errno.
 int swap_commit(struct call *call);
-
-// Zero for a descriptor that is not open.
-uint64_t inode_of(int fd);

@@ -40,6 +40,7 @@ function keptPass(lease: number): Buffer {
     pass.write(randomBytes(PASS_LENGTH).toString("base64url"));
     fs.writeSync(lease, pass, 0, PASS_LENGTH, 0);
   }
+  if (fs.fstatSync(lease).size === PASS_LENGTH) fs.writeSync(lease, "n", PASS_LENGTH);
   return pass;
 }
 
@@ -49,6 +50,7 @@ export class Doorway {
   private readonly lease: number;
   private readonly pass: Buffer;
   private readonly inode: number;
+  private announced = false;
 
   constructor(private readonly path: string) {
     const length = Buffer.byteLength(path);
@@ -84,6 +86,12 @@ export class Doorway {
 
   isPass(bytes: Uint8Array): boolean {
     return timingSafeEqual(bytes, this.pass);
+  }
+
+  /** Until the byte after the pass says so, hooks do not look for sockets of protocol 261 among their descriptors. */
+  announceQuicSockets(): void {
+    if (!this.announced) fs.writeSync(this.lease, "y", PASS_LENGTH);
+    this.announced = true;
   }
 
   /** Each hooked program holds a shared lock on the lease. */

@@ -81,6 +81,7 @@ export class Control implements RequestHandler {
   onRequest(request: Request): void {
     try {
       const caller = this.identify(request);
+      if (request.type === RequestType.QuicApi) this.doorway.announceQuicSockets();
       if (request.type === RequestType.Command) this.runCommand(request, caller);
       else if (request.type !== RequestType.QuicApi) this.dispatcher.serve(request, caller);
       else if (this.options.quicCall) this.options.quicCall(request);

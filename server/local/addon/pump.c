@@ -200,7 +200,7 @@ EXPORT(pairIsClosed) {
   if (!call->ok) return NULL;
   struct sockaddr_un name;
   socklen_t length = sizeof name;
-  OWNED int probe = sys(socket, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+  OWNED(probe, sys(socket, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
   long result = sys(getpeername, fd, &name, &length) ?: sys(bind, probe, &name, length);
   return number_result(call, result != -EADDRINUSE);
 }
@@ -224,8 +224,8 @@ EXPORT(pairOpenAccepted) {
     return NULL;
   tag_t tag;
   memcpy(&tag, bytes.data, sizeof tag);
-  OWNED int theirs = -1;
-  OWNED int ours = -1;
+  OWNED(theirs, -1);
+  OWNED(ours, -1);
   int result = pair_open(&theirs, &ours) ?: pair_set_tag(theirs, &tag);
   // One byte for us to hold, and one for accept to take.
   if (result >= 0) result = sys(sendto, theirs, "", 1, MSG_DONTWAIT | MSG_NOSIGNAL);

@@ -38,7 +38,7 @@ EXPORT(localListen) {
   struct sockaddr_un name;
   socklen_t length = name_argument(call, 0, &name);
   if (!call->ok) return NULL;
-  OWNED int fd = open_stream();
+  OWNED(fd, open_stream());
   if (fd < 0) return number_result(call, fd);
   fchmod(fd, 0600);
   return number_result(call, sys(bind, fd, &name, length) ?: sys(listen, fd, INT32_MAX) ?: disown(&fd));
@@ -49,7 +49,7 @@ EXPORT(localProbe) {
   struct sockaddr_un name;
   socklen_t length = name_argument(call, 0, &name);
   if (!call->ok) return NULL;
-  OWNED int fd = open_stream();
+  OWNED(fd, open_stream());
   int result = fd < 0 ? fd : sys(connect, fd, &name, length);
   return number_result(call, result == -EAGAIN ? 0 : result);
 }
@@ -165,7 +165,7 @@ static uint64_t network_of(int fd) {
 static uint64_t our_network(void) {
   static uint64_t cookie;
   if (cookie == 0) {
-    OWNED int fd = open_stream();
+    OWNED(fd, open_stream());
     cookie = network_of(fd);
   }
   return cookie;

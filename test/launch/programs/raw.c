@@ -3,6 +3,9 @@
 
 #include "../../../native-hook/system.h"
 
+// Without the mark that lets our own calls by.
+#define is_netted(number) false
+
 static long checked(long result) {
   if (result < 0) sys(exit, -result);
   return result;
