@@ -2,10 +2,10 @@
 import { spawnSync } from "node:child_process";
 import { findHome } from "../server/config/paths.js";
 import { decodeText, readBytes, readTextIfPresent } from "../server/config/read.js";
-import { runSettings, type ServerSettings } from "../server/config/settings.js";
+import { checkAuthorityFlags, runSettings, type ServerSettings } from "../server/config/settings.js";
 import { uidOf } from "../server/config/users.js";
 import { UserError } from "../server/errors.js";
-import { parseSharedKeys } from "../server/trust/psk-file.js";
+import { SharedKeys } from "../server/trust/psk-file.js";
 import { nativePath, printable } from "../src/core.js";
 
 const LAUNCHER_FAILED = 125;
@@ -32,8 +32,9 @@ async function checkRules(chosen: string | undefined): Promise<void> {
 }
 
 /** All but the identity and the authorities. */
-export async function checkOtherSettings({ allowUser, psk, config }: ServerSettings): Promise<void> {
-  for (const user of allowUser) uidOf(user);
-  if (psk) parseSharedKeys(psk, decodeText(readBytes(psk)));
-  await checkRules(config);
+export async function checkOtherSettings(settings: ServerSettings): Promise<void> {
+  for (const user of settings.allowUser) uidOf(user);
+  checkAuthorityFlags(settings);
+  if (settings.psk) new SharedKeys(settings.psk, decodeText(readBytes(settings.psk)));
+  await checkRules(settings.config);
 }

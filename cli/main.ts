@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 // Finds the command, reads its flags and reports its failure. It loads no other command.
+import "./runtime.js";
 import { parseArguments, suggestion } from "../server/config/arguments.js";
 import { readValues, toggle } from "../server/config/flags.js";
 import { codeOf, quoted, USAGE, UserError } from "../server/errors.js";

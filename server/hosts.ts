@@ -6,10 +6,18 @@ export interface Binding {
   readonly v6Only: boolean;
 }
 
+let assigned = new Set<string>();
+
 export function isOwnAddress(host: string): boolean {
-  const assigned = (): boolean =>
-    Object.values(networkInterfaces()).some((list) => list?.some(({ address }) => address === host));
-  return host.startsWith("127.") || host === "::1" || assigned();
+  if (host.startsWith("127.") || host === "::1") return true;
+  try {
+    assigned = new Set(
+      Object.values(networkInterfaces()).flatMap((list = []) => list.map(({ address }) => address)),
+    );
+  } catch {
+    // Asking takes a descriptor. Without one, the last answer stands.
+  }
+  return assigned.has(host.replace(/%.*/, ""));
 }
 
 /** Does `outer` receive everything that `inner` would? */

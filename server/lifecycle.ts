@@ -3,6 +3,7 @@ import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promi
 import { messageOf } from "../src/core.js";
 import { flagName, type Given } from "./config/flags.js";
 import { findHome } from "./config/paths.js";
+import { rereadBytes } from "./config/read.js";
 import { type ServerSettings, serverSettings } from "./config/settings.js";
 import { Log } from "./log.js";
 import { Hub } from "./peers/hub.js";
@@ -72,7 +73,7 @@ class Service {
   private async reload(): Promise<void> {
     const { hub } = this;
     try {
-      const settings = await serverSettings(this.given);
+      const settings = await serverSettings(this.given, rereadBytes);
       const stuck = FIXED_AT_START.filter(
         (key) => JSON.stringify(settings[key]) !== JSON.stringify(hub.settings[key]),
       );

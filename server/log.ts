@@ -9,6 +9,8 @@ export type Fields = Readonly<Record<string, string | number | boolean | undefin
 
 /** Lines of one level and message, each second. The next one to pass says how many were dropped. */
 const LINES_PER_SECOND = 20;
+/** The same for the audit trail, which should miss no peer of a crowd. */
+const AUDIT_LINES_PER_SECOND = 1000;
 const MAX_MESSAGES = 1024;
 const MAX_TEXT = 2048;
 
@@ -66,14 +68,18 @@ export class Log {
     this.write("error", message, fields);
   }
 
-  private write(level: Level, message: string, fields: Fields = {}): void {
+  audit(level: Level, message: string, fields: Fields): void {
+    this.write(level, message, fields, AUDIT_LINES_PER_SECOND);
+  }
+
+  private write(level: Level, message: string, fields: Fields = {}, limit = LINES_PER_SECOND): void {
     if (!this.logger.isLevelEnabled(level)) return;
     const second = Math.floor(Date.now() / 1000);
     const rate = this.rates.get(level + message) ?? { second, written: 0, dropped: 0 };
     if (this.rates.size >= MAX_MESSAGES) this.rates.clear();
     this.rates.set(level + message, rate);
     if (rate.second !== second) Object.assign(rate, { second, written: 0 });
-    if (rate.written++ >= LINES_PER_SECOND) {
+    if (rate.written++ >= limit) {
       rate.dropped++;
       return;
     }

@@ -27,7 +27,7 @@ export function runServer(given: Given, onDemand: boolean): Promise<void> {
   return runService(given, (hub): Front => {
     const path = hub.settings.socket ?? defaultSocket(findHome());
     const quicApi = new QuicApi(hub);
-    hub.onTrustChange = () => quicApi.followTrust();
+    hub.trustWatchers.add(() => quicApi.followTrust());
     const control = openControl(hub, path, quicApi);
     hub.log.info("serving", { socket: path, id: hub.security.identity.id });
     if (onDemand) {

@@ -20,6 +20,9 @@ export interface Ends {
 }
 
 export interface SocketStatus extends Ends, Program {
+  /** The peer's identity and its name in the trust file, as for the connection. */
+  readonly id: string | null;
+  readonly name: string | null;
   readonly bytesSent: number;
   readonly bytesReceived: number;
   /** Unread, or unacknowledged. */
@@ -77,7 +80,11 @@ function nameOfProcess(pid: number): string | null {
 }
 
 /** `foreign` are the connections of programs that use the QUIC socket API. */
-export function statusOf(hub: Hub, fallbacks: readonly Fallback[], foreign: readonly Connection[]): Status {
+export function statusOf(
+  hub: Hub,
+  fallbacks: readonly Fallback[],
+  foreign: readonly { connection: Connection; id: string | undefined }[],
+): Status {
   const programs = new Map<number, Program>();
   const programOf = (owner: Owner | undefined): Program => {
     if (!owner) return { pid: null, program: null };
@@ -85,7 +92,8 @@ export function statusOf(hub: Hub, fallbacks: readonly Fallback[], foreign: read
     programs.set(owner.pid, found);
     return found;
   };
-  const socketOf = (channel: StreamChannel): SocketStatus => ({
+  const socketOf = (channel: StreamChannel, peer: Pick<SocketStatus, "id" | "name">): SocketStatus => ({
+    ...peer,
     ...endsOf(channel),
     ...programOf(channel.owner),
     bytesSent: channel.stream.bytesWritten,
@@ -98,20 +106,20 @@ export function statusOf(hub: Hub, fallbacks: readonly Fallback[], foreign: read
     channels: StreamChannel[] = [],
   ): ConnectionStatus => {
     const stats = connection.stats();
+    const peer = { id: id ?? null, name: hub.security.nameOf(id) ?? null };
     const { alpn = null, resumed, earlyData } = connection.handshake.summary;
     const { packetsSent, packetsLost, bytesSent, bytesReceived, migrations } = stats;
     return {
       direction: connection.role === "client" ? "out" : "in",
       ...endsOf(connection.route),
       state: connection.state,
-      id: id ?? null,
-      name: hub.security.nameOf(id) ?? null,
+      ...peer,
       ...{ alpn, resumed, earlyData, congestion: connection.settings.congestion },
       rttMs: Number(stats.smoothedRtt.toFixed(3)),
       window: Math.round(stats.congestionWindow),
       ...{ packetsSent, packetsLost, bytesSent, bytesReceived, migrations },
       silentMs: stats.packetsReceived > 0 ? Math.round(now() - stats.lastReceived) : 0,
-      sockets: channels.map(socketOf),
+      sockets: channels.map((channel) => socketOf(channel, peer)),
     };
   };
   return {
@@ -130,7 +138,7 @@ export function statusOf(hub: Hub, fallbacks: readonly Fallback[], foreign: read
       ...[...hub.connections.all].map((peer) =>
         describe(peer.connection, peer.credential?.id, [...peer.channels.values()]),
       ),
-      ...foreign.map((connection) => describe(connection)),
+      ...foreign.map(({ connection, id }) => describe(connection, id)),
     ],
     fallbacks: fallbacks.map((fallback) => ({ ...endsOf(fallback), ...programOf(fallback) })),
     failures: hub.failures.recent(),

@@ -30,6 +30,7 @@ export {
   type HandshakeHost,
   type HandshakeSummary,
   Level,
+  MAX_CHAIN_LENGTH,
   TlsError,
 } from "./tls/handshake.js";
 export type {
@@ -40,6 +41,7 @@ export type {
   Credentials,
   ExternalPsk,
   GroupName,
+  PeerCertificate,
   ServerPolicy,
   ServerTlsOptions,
   TicketKeeper,

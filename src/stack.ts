@@ -16,6 +16,15 @@ export {
 export { Ready, reactor, type Watcher } from "./net/reactor.js";
 export { arena } from "./quic/arena.js";
 export { ticketContextFor } from "./quic/wire/ticket-context.js";
+export {
+  AS_ANY_SERVER,
+  AS_CLIENT,
+  alternativeNames,
+  asServer,
+  type ChainFault,
+  type Purpose,
+  TrustStore,
+} from "./tls/chains.js";
 export { EMPTY } from "./tls/codec.js";
 export { Extension, optional, readProtocols } from "./tls/extensions.js";
 export {

@@ -1,24 +1,28 @@
 // Swaps identities over SSH. The far end is this same command with --answer. Each way goes one line: a marker
-// with the exchange's version, then an entry as the trust file writes it.
+// with the exchange's version, then an entry as the trust file writes it. A second line, of facts in JSON, is optional.
 import { spawnSync } from "node:child_process";
 import dns from "node:dns/promises";
 import net from "node:net";
 import os from "node:os";
 import { splitWords } from "../../server/config/arguments.js";
 import { list, option, toggle } from "../../server/config/flags.js";
-import { ports, text } from "../../server/config/kinds.js";
+import { text } from "../../server/config/kinds.js";
 import { findHome } from "../../server/config/paths.js";
 import { serverSettings } from "../../server/config/settings.js";
 import { quoted, USAGE, UserError, within } from "../../server/errors.js";
-import { loadIdentity } from "../../server/trust/identity.js";
+import { asHostName, asNetwork, parseAddress } from "../../server/trust/addresses.js";
 import {
   formatEntry,
+  formatPortLimit,
+  isCertificateName,
   parseEntry,
-  parseNetwork,
+  parsePortLimit,
   peerName,
   type TrustEntry,
-} from "../../server/trust/trust.js";
-import { addTrust, readTrust } from "../../server/trust/trust-file.js";
+} from "../../server/trust/entry.js";
+import { loadIdentity } from "../../server/trust/identity.js";
+import { type Addition, addTrust } from "../../server/trust/trust-edits.js";
+import { readTrust } from "../../server/trust/trust-file.js";
 import { printable } from "../../src/core.js";
 import { defineCommand } from "../command.js";
 import { describePeer } from "../describe-peer.js";
@@ -32,41 +36,102 @@ const ownId = async (): Promise<string> => (await loadIdentity(findHome(), await
 const asName = (host: string): string => host.replace(/[^\w.:-]/g, "").replace(/^\W+/, "") || "peer";
 const isRemote = (address: string): boolean => !/^(127\.|::1$)/.test(address);
 
+const portLimit = {
+  placeholder: "PORTS",
+  parse: (given: string) => parsePortLimit(given) ?? ("any" as const),
+};
+
+/** What a host says of itself. An older quicify says nothing. */
+interface Facts {
+  /** Its own addresses. */
+  readonly addresses?: readonly string[];
+  /** It has paired with the other before. */
+  readonly again?: boolean;
+}
+
 /** Login scripts may print around the line. */
-function entryIn(output: string): TrustEntry | undefined {
+function offerIn(output: string): (Addition & { facts: Facts }) | undefined {
   const [, marker, line = ""] = /(quicify-pair\/\d+) (.*)/.exec(output) ?? [];
   if (marker && marker !== MARKER)
     throw new UserError("the two hosts' versions of quicify cannot pair; upgrade the older");
-  return within("the other host's answer", () => parseEntry(line));
+  const entry = within("the other host's answer", () => parseEntry(line));
+  if (!entry || isCertificateName(entry.id)) return undefined;
+  const ports = / ports=any\b/.test(line) ? "any" : entry.ports;
+  try {
+    const { addresses, again } = JSON.parse(/quicify-facts\/1 (.*)/.exec(output)?.[1] ?? "") as Facts;
+    return {
+      ...entry,
+      ports,
+      facts: { addresses: Array.isArray(addresses) ? addresses : [], again: again === true },
+    };
+  } catch {
+    return { ...entry, ports, facts: {} };
+  }
 }
 
-/** A known peer keeps its name, and a new one takes none that is in use. */
-function freeName({ id, name }: TrustEntry): string | undefined {
-  const trust = readTrust(findHome().trust);
-  if (trust.find(id)?.name || !name) return undefined;
+function formatOffer(
+  { ports, ...entry }: Omit<TrustEntry, "ports"> & { ports?: TrustEntry["ports"] | "any" },
+  facts: Facts,
+): string {
+  const limit = ports ? ` ports=${ports === "any" ? ports : formatPortLimit(ports)}` : "";
+  return `${MARKER} ${formatEntry({ ...entry, ports: undefined })}${limit}\nquicify-facts/1 ${JSON.stringify(facts)}\n`;
+}
+
+/** The entries that stand for a host of this name or at these addresses. */
+function entriesFor(name: string | undefined, addresses: readonly string[]): TrustEntry[] {
+  const isThere = (entry: TrustEntry): boolean =>
+    (name !== undefined && entry.name === name) ||
+    entry.addresses.some((address) => addresses.includes(address));
+  return readTrust(findHome().trust).entries.filter(
+    (entry) => !isCertificateName(entry.id) && isThere(entry),
+  );
+}
+
+/**
+ * Adds the peer, and says what it may do. A known one keeps its name, and a new one takes none that is in use.
+ * A new key for a known host may be a replacement or another account's, which only the user can tell. If the two
+ * have paired before, it starts with the old key's limits.
+ */
+async function enrol(
+  end: string,
+  peer: Addition,
+  again: boolean | undefined,
+  chosenName?: string,
+): Promise<string> {
+  const { trust: file } = findHome();
+  const trust = readTrust(file);
+  const earlier = trust.find(peer.id) ? [] : entriesFor(peer.name, peer.addresses);
+  const [old] = [...earlier.filter((entry) => entry.name === peer.name), ...earlier];
   const taken = new Set(trust.entries.map((entry) => entry.name));
-  let candidate = name;
-  for (let count = 2; taken.has(candidate); count++) candidate = `${name}-${count}`;
-  return candidate;
+  let name = trust.find(peer.id)?.name ? undefined : peer.name;
+  for (let count = 2; name && taken.has(name); count++) name = `${peer.name}-${count}`;
+  const ports = peer.ports ?? (old && again !== false ? trust.find(old.id)?.ports : undefined);
+  const added = await addTrust(file, { ...peer, name: chosenName ?? name, ports });
+  const where = end.toLowerCase();
+  return [
+    `${end}: ${describePeer(added)}`,
+    added.addresses.length === 0 && `To connect to it, run ${where}: quicify trust add ${peer.id} ADDRESS`,
+    old &&
+      `Another key of that host is still trusted ${where}, as ${old.name ?? old.id}. If it is no longer in use, run`,
+    old &&
+      `${where} \`quicify trust replace ${old.id} ${peer.id}\` to hand on its entry, or \`quicify trust remove ${old.id}\`.`,
+  ]
+    .filter(Boolean)
+    .join("\n");
 }
 
 async function answer(): Promise<void> {
   const { text: readAll } = await import("node:stream/consumers");
-  const offer = entryIn(await readAll(process.stdin));
+  const offer = offerIn(await readAll(process.stdin));
   if (!offer) throw new UserError("--answer is for `quicify pair` to call", USAGE);
-  const [client, , server] = process.env.SSH_CONNECTION?.split(" ") ?? [];
-  const seen = (address = ""): string[] =>
-    net.isIP(address) ? [parseNetwork(address)].filter(isRemote) : [];
+  const [client = "", , server = ""] = process.env.SSH_CONNECTION?.split(" ") ?? [];
+  const seen = (address: string): string[] => [asNetwork(address) ?? []].flat().filter(isRemote);
   const id = await ownId();
-  const added = await addTrust(findHome().trust, {
-    ...offer,
-    name: freeName(offer),
-    addresses: seen(client),
-  });
-  console.error(`There: ${describePeer(added)}`);
-  console.log(
-    `\n${MARKER} ${formatEntry({ id, name: undefined, ports: undefined, addresses: seen(server) })}`,
-  );
+  const again = readTrust(findHome().trust).find(offer.id) !== undefined;
+  // SSH may have come from a jump host or a NAT, whose address is not the client's to answer for.
+  const addresses = seen(client).filter((address) => offer.facts.addresses?.includes(address) ?? true);
+  console.error(await enrol("There", { ...offer, addresses }, offer.facts.again));
+  process.stdout.write(`\n${formatOffer({ id, name: undefined, addresses: seen(server) }, { again })}`);
 }
 
 function ssh(
@@ -88,11 +153,30 @@ function ssh(
   return { status, stdout };
 }
 
-/** The addresses that programs here will dial, which behind NAT are not those that the host knows itself by. */
-async function resolve(command: string, destination: string): Promise<string[]> {
-  const host = /^hostname (.*)/m.exec(ssh(command, ["-G", "-T", "--", destination]).stdout)?.[1];
+async function addressesOf(host: string | undefined): Promise<string[]> {
   const found = host ? await dns.lookup(host, { all: true }).catch(() => []) : [];
-  return found.map(({ address }) => parseNetwork(address)).filter(isRemote);
+  return found.flatMap(({ address }) => asNetwork(address) ?? []).filter(isRemote);
+}
+
+/**
+ * What programs here will dial, which behind NAT is not what the host knows itself by: the name that was typed, if
+ * it leads to the same host, and what SSH makes of that name. `now` is where they lead at present.
+ */
+async function locate(command: string, destination: string): Promise<{ addresses: string[]; now: string[] }> {
+  const host = /^hostname (.*)/m.exec(ssh(command, ["-G", "-T", "--", destination]).stdout)?.[1] ?? "";
+  const now = await addressesOf(host);
+  if (now.length === 0) return { addresses: [], now };
+  const typed = asHostName(destination.replace(/^.*[@/]/, "").replace(/:\d+$/, ""));
+  const alsoTyped =
+    typed && (await addressesOf(typed)).some((address) => now.includes(address)) ? [typed] : [];
+  const name = asHostName(host);
+  return { addresses: [...new Set([...alsoTyped, ...(name ? [name] : now)])], now };
+}
+
+function ownAddresses(): string[] {
+  return Object.values(os.networkInterfaces()).flatMap((list = []) =>
+    list.flatMap(({ address }) => asNetwork(address) ?? []),
+  );
 }
 
 export default defineCommand({
@@ -101,12 +185,9 @@ export default defineCommand({
   operands: "[USER@]HOST",
   flags: {
     name: option(peerName, "What to call that host here; by default, HOST"),
-    ports: option(ports, "The only ports of ours that it may connect to"),
-    remotePorts: option(ports, "The only ports of its own that we may connect to"),
-    address: list(
-      { placeholder: "CIDR", parse: parseNetwork },
-      "Where it may answer, in place of HOST's addresses",
-    ),
+    ports: option(portLimit, "The only ports of ours that it may connect to; or none, or any"),
+    remotePorts: option(portLimit, "The same for its own ports, and us"),
+    address: list({ placeholder: "ADDRESS", parse: parseAddress }, "Where it may answer, in place of HOST"),
     ssh: option(text("COMMAND"), "How to run SSH", { short: "e", default: "ssh" }),
     remoteCommand: option(text("COMMAND"), "How to run quicify there, if it is not on the PATH"),
     answer: toggle("Be the far end", { hidden: true }),
@@ -120,32 +201,33 @@ export default defineCommand({
   ],
   async run({ flags, operands: [destination = ""] }) {
     if (flags.answer) return answer();
-    const offer = { id: await ownId(), name: asName(os.hostname()), ports: flags.remotePorts, addresses: [] };
-    const remote = flags.remoteCommand ? `${flags.remoteCommand} pair --answer .` : FIND_QUICIFY;
-    const { status, stdout } = ssh(
-      flags.ssh,
-      ["-T", "--", destination, remote],
-      `${MARKER} ${formatEntry(offer)}\n`,
+    const typed = asName(destination.replace(/^.*[@/]/, ""));
+    const found = await locate(flags.ssh, destination);
+    const again =
+      entriesFor(flags.name ?? typed, [...flags.address, ...found.addresses, ...found.now]).length > 0;
+    const offer = formatOffer(
+      { id: await ownId(), name: asName(os.hostname()), ports: flags.remotePorts, addresses: [] },
+      { addresses: ownAddresses(), again },
     );
+    const remote = flags.remoteCommand ? `${flags.remoteCommand} pair --answer .` : FIND_QUICIFY;
+    const { status, stdout } = ssh(flags.ssh, ["-T", "--", destination, remote], offer);
     const shown = printable(destination);
     if (status === NOT_FOUND) {
       throw new UserError(
         `quicify was not found on ${shown}; install it there, or give its path with --remote-command`,
       );
     }
-    const peer = entryIn(stdout);
+    const peer = offerIn(stdout);
     if (!peer)
       throw new UserError(
         `${status === 255 ? "SSH to" : "pairing with"} ${shown} failed; nothing changed here`,
       );
 
-    const resolved = flags.address.length > 0 ? flags.address : await resolve(flags.ssh, destination);
+    const resolved = flags.address.length > 0 ? flags.address : found.addresses;
     // Behind a jump host the name may not resolve here, and then only the peer's own word is left.
     const addresses =
       resolved.length > 0 ? resolved : peer.addresses.filter((one) => net.isIP(one)).slice(0, 1);
-    const name = flags.name ?? freeName({ ...peer, name: asName(destination.replace(/^.*[@/]/, "")) });
-    const added = await addTrust(findHome().trust, { id: peer.id, name, ports: flags.ports, addresses });
-    console.log(`Here: ${describePeer(added)}`);
-    if (added.addresses.length === 0) console.log(`To connect to it: quicify trust add ${peer.id} ADDRESS`);
+    const entry = { id: peer.id, name: flags.name ?? typed, ports: flags.ports, addresses };
+    console.log(await enrol("Here", entry, peer.facts.again, flags.name));
   },
 });

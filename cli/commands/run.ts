@@ -1,6 +1,7 @@
 // `quicify run` is carried out by the launcher in native-hook/launch/, which asks this command for a plan.
 
-import { defaultSocket, findHome, serverLog } from "../../server/config/paths.js";
+import { ownServerSocket } from "../../server/config/own-server.js";
+import { findHome, serverLog } from "../../server/config/paths.js";
 import { RUN_FLAGS, type RunSettings, runSettings } from "../../server/config/settings.js";
 import { quoted, USAGE, UserError } from "../../server/errors.js";
 import { defineCommand } from "../command.js";
@@ -34,12 +35,12 @@ function hookVariables(settings: RunSettings, socket: string): Record<string, st
 }
 
 /** The records that native-hook/launch/plan.c reads. */
-function plan(settings: RunSettings, programWords: number): string[] {
+async function plan(settings: RunSettings, programWords: number): Promise<string[]> {
   const records = [`words=${programWords}`, `hook=${settings.hook}`];
   let socket = settings.socket && path.resolve(settings.socket);
   if (!socket) {
     const home = findHome();
-    socket = defaultSocket(home);
+    socket = await ownServerSocket(settings.config);
     records.push(`node=${process.execPath}`, `log=${serverLog(home)}`);
   }
   for (const [name, value] of Object.entries(hookVariables(settings, socket))) {
@@ -65,7 +66,7 @@ export default defineCommand({
   async run({ given, operands }) {
     const launcher = process.env.QUICIFY_PLAN_FD;
     if (!launcher) throw new UserError("`run` needs the `quicify` command itself, not `node main.js`");
-    const records = plan(await runSettings(given), operands.length);
+    const records = await plan(await runSettings(given), operands.length);
     fs.writeFileSync(Number(launcher), records.map((record) => `${record}\0`).join(""));
   },
 });

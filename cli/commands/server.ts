@@ -1,4 +1,5 @@
 import { toggle } from "../../server/config/flags.js";
+import { configOfServer } from "../../server/config/own-server.js";
 import { SERVER_FLAGS } from "../../server/config/settings.js";
 import { defineCommand } from "../command.js";
 
@@ -14,6 +15,7 @@ export default defineCommand({
   ],
   async run({ flags, given }) {
     const { runServer } = await import("../../server/server.js");
-    await runServer(given, flags.onDemand);
+    const config = flags.onDemand && flags.socket && configOfServer(flags.socket);
+    await runServer(config ? { ...given, config: [config] } : given, flags.onDemand);
   },
 });

@@ -1,4 +1,6 @@
+import fs from "node:fs";
 import { toggle } from "../../server/config/flags.js";
+import { ownServerSocket } from "../../server/config/own-server.js";
 import { defaultSocket, findHome } from "../../server/config/paths.js";
 import { SERVER_FLAGS, serverSettings } from "../../server/config/settings.js";
 import { codeOf, UserError } from "../../server/errors.js";
@@ -24,6 +26,12 @@ async function askStatus(path: string): Promise<Status> {
   return answer as Status;
 }
 
+/** The server that `run` started for this file, or else the usual one. */
+async function findServer(file: string | undefined): Promise<string> {
+  const own = await ownServerSocket(file).catch(() => undefined);
+  return own && fs.existsSync(own) ? own : defaultSocket(findHome());
+}
+
 export default defineCommand({
   summary: "Show a server's listeners, peers, sockets and recent failures",
   flags: {
@@ -38,7 +46,8 @@ export default defineCommand({
   ],
   async run({ flags: { watch, json }, given }) {
     const { setTimeout: sleep } = await import("node:timers/promises");
-    const path = (await serverSettings(given)).socket ?? defaultSocket(findHome());
+    const settings = await serverSettings(given);
+    const path = settings.socket ?? (await findServer(settings.config));
     for (;;) {
       const status = await askStatus(path);
       if (json) console.log(JSON.stringify(status, null, watch ? 0 : 2));

@@ -4,10 +4,11 @@ import fs from "node:fs";
 import path from "node:path";
 import type { Given } from "../../server/config/flags.js";
 import { defaultSocket, findHome } from "../../server/config/paths.js";
+import { readBytes } from "../../server/config/read.js";
 import { type ServerSettings, serverSettings } from "../../server/config/settings.js";
 import { UserError } from "../../server/errors.js";
+import { HostNames, LOOK_UP_PATIENCE } from "../../server/trust/host-names.js";
 import { loadIdentity, loadSecret } from "../../server/trust/identity.js";
-import { readCertificates } from "../../server/trust/pem.js";
 import { readTrust } from "../../server/trust/trust-file.js";
 import { printable } from "../../src/core.js";
 import { checkOtherSettings } from "../check-settings.js";
@@ -35,7 +36,7 @@ function dates(file: string, certificate: X509Certificate): Finding[] {
   const [from, to] = [new Date(certificate.validFrom), new Date(certificate.validTo)];
   const which = `${printable(certificate.subject?.replaceAll("\n", ", ") ?? "a certificate")} in ${printable(file)}`;
   const day = (date: Date): string => date.toISOString().slice(0, 10);
-  const renew = "renew it, then send the server SIGHUP";
+  const renew = "renew it; a running server takes the new file by itself";
   if (Date.now() > to.getTime()) return [fail(`${which} expired on ${day(to)}`, renew)];
   if (Date.now() < from.getTime())
     return [fail(`${which} is not valid until ${day(from)}`, "check this machine's clock")];
@@ -54,16 +55,28 @@ async function identity(settings: ServerSettings): Promise<Finding[]> {
   return orElse(findings, id);
 }
 
-function authorities(settings: ServerSettings): Finding[] {
-  const findings = settings.ca.flatMap((file) => readCertificates(file).flatMap((one) => dates(file, one)));
-  return settings.ca.length > 0 ? orElse(findings, "all in date") : [];
+async function authorities(settings: ServerSettings): Promise<Finding[]> {
+  if (settings.ca.length === 0) return [];
+  const { Authority } = await import("../../server/trust/authority.js");
+  const authority = await Authority.load(settings, readBytes);
+  const findings = authority?.roots.flatMap(({ file, certificate }) => dates(file, certificate)) ?? [];
+  const stale = authority?.datesFault();
+  if (stale) findings.push(fail(stale, "put the authority's current list in its place"));
+  return orElse(findings, "all in date");
 }
 
-function trust(): Finding[] {
-  const { entries, problems } = readTrust(findHome().trust);
+async function trust(): Promise<Finding[]> {
+  const { entries, problems, addresses } = readTrust(findHome().trust);
   const findings = problems.map((problem) =>
     fail(problem, "correct or delete that line; until then it grants nothing"),
   );
+  const hostNames = new HostNames();
+  await hostNames.refresh(addresses.byHostName.keys(), 0, LOOK_UP_PATIENCE);
+  for (const name of addresses.byHostName.keys()) {
+    const doubt = hostNames.doubt(name);
+    const mend = "correct the name or the resolver; until then no connection falls back to TCP";
+    if (doubt) findings.push(warn(`the trusted host ${name} cannot be looked up (${doubt})`, mend));
+  }
   return orElse(findings, `${entries.length} trusted ${entries.length === 1 ? "peer" : "peers"}`);
 }
 
@@ -76,9 +89,13 @@ function permissions(settings: ServerSettings): Finding[] {
   const key = settings.signer === "key" ? (settings.key ?? settings.cert ?? home.identity) : undefined;
   // A group that may read a key is a common, deliberate choice, as with Debian's ssl-cert.
   const exposed = [key, settings.psk, settings.secret ?? home.secret].filter((file) => modeOf(file) & 0o026);
-  const writable = [home.folder, home.trust, settings.config ?? home.config, ...settings.ca].filter(
-    (file) => modeOf(file) & 0o022 && (file === home.folder || modeOf(path.dirname(file)) & 0o011),
-  );
+  const writable = [
+    home.folder,
+    home.trust,
+    settings.config ?? home.config,
+    ...settings.ca,
+    ...settings.crl,
+  ].filter((file) => modeOf(file) & 0o022 && (file === home.folder || modeOf(path.dirname(file)) & 0o011));
   const findings = [
     ...exposed.map((file = "") =>
       fail(`the mode of ${printable(file)} opens it to other users`, `chmod 600 ${forShell(file)}`),
@@ -112,7 +129,7 @@ export async function homeChecks(given: Given): Promise<Checks> {
         known.cert || known.key || known.signer !== "key" ? "correct cert, key or signer" : replace,
         () => identity(known),
       ),
-    authorities: () => orMend("correct ca", () => authorities(known)),
+    authorities: () => orMend("correct ca or crl", () => authorities(known)),
     permissions: () => permissions(known),
     socket: () =>
       orMend("remove that folder if it is yours", () => [

@@ -13,7 +13,7 @@ export function suggestion(word: string, known: readonly string[]): string {
   const pairs = (name: string): string[] =>
     [...`${name.replace(/^-+/, "")}$`].map((letter, at, all) => (all[at - 1] ?? "^") + letter);
   const likeness = (name: string): number => {
-    const [ours, theirs] = [pairs(name), pairs(word.toLowerCase())];
+    const [ours, theirs] = [pairs(name), pairs(word.slice(0, 64).toLowerCase())];
     return ours.filter((pair) => theirs.includes(pair)).length / Math.max(ours.length, theirs.length);
   };
   const [best] = known.toSorted((a, b) => likeness(b) - likeness(a));
@@ -33,8 +33,9 @@ function lookUp(table: Table, spelling: string): [key: string, flag: Flag<unknow
 export function parseArguments(table: Table, words: readonly string[], stopAtOperand = false): Arguments {
   const given: Record<string, string[]> = {};
   const operands: string[] = [];
-  const rest = [...words];
-  for (let word = rest.shift(); word !== undefined && word !== "--"; word = rest.shift()) {
+  // Reversed, so that taking a word costs the same however many follow.
+  const rest = words.toReversed();
+  for (let word = rest.pop(); word !== undefined && word !== "--"; word = rest.pop()) {
     if (!/^-./.test(word)) {
       operands.push(word);
       if (stopAtOperand) break;
@@ -46,25 +47,26 @@ export function parseArguments(table: Table, words: readonly string[], stopAtOpe
     let text: string | undefined = attached;
     if (!flag.kind && spelling.length === 2) {
       // Letters may share one dash.
-      if (attached) rest.unshift(`-${attached}`);
+      if (attached) rest.push(`-${attached}`);
       text = "true";
     } else if (!flag.kind) {
       text = negated ? "false" : (attached ?? "true");
     } else if (text === undefined) {
-      const next = rest[0];
+      const next = rest.at(-1);
       const absent = next === undefined || next.startsWith(flag.bare === undefined ? "--" : "-");
-      text = absent ? flag.bare : rest.shift();
+      text = absent ? flag.bare : rest.pop();
       if (text === undefined)
         throw new UserError(`${spelling} needs a value: ${flag.kind.placeholder}`, USAGE);
     }
-    given[key] = [...(given[key] ?? []), text];
+    given[key] ??= [];
+    given[key].push(text);
   }
-  return { given, operands: [...operands, ...rest] };
+  return { given, operands: [...operands, ...rest.reverse()] };
 }
 
 /** Splits at spaces, but not inside quotes. Nothing is expanded. */
 export function splitWords(line: string): string[] {
-  const words = line.match(/(?:"[^"]*"|'[^']*'|[^\s"'])+|["']/g) ?? [];
+  const words = line.match(/(?:"[^"]*"|'[^']*'|[^\s"']+)+|["']/g) ?? [];
   if (words.some((word) => /^["']$/.test(word))) throw new UserError("a quote is not closed", USAGE);
   return words.map((word) => word.replace(/"([^"]*)"|'([^']*)'/g, "$1$2"));
 }

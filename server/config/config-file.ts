@@ -3,7 +3,7 @@ import os from "node:os";
 import path from "node:path";
 import { parse, stringify, TomlError } from "smol-toml";
 import { printable } from "../../src/core.js";
-import { quoted, UserError, within } from "../errors.js";
+import { quoted, UserError } from "../errors.js";
 import { suggestion } from "./arguments.js";
 import { type Flag, flagName, type Given, isPath, type Table } from "./flags.js";
 import { checkDecoded, decodeText } from "./read.js";
@@ -27,10 +27,13 @@ function parseToml(file: string, text: string): Record<string, unknown> {
 
 /** The parser keeps no positions, so this finds the line on which the last of these nested keys is set. */
 function lineOf(text: string, keys: readonly string[]): number {
-  const lines = text.split("\n").map((line) => line.replace(/#.*/, "").split(/[\s"'[\]{}.,=]+/));
+  const lines = text.split("\n");
+  const wordsOf = (line: string): string[] => line.replace(/#.*/, "").split(/[\s"'[\]{}.,=]+/);
   let at = 0;
   for (const key of keys) {
-    const found = lines.findIndex((words, index) => index >= at && words.includes(key));
+    const found = lines.findIndex(
+      (line, index) => index >= at && line.includes(key) && wordsOf(line).includes(key),
+    );
     at = Math.max(at, found);
   }
   return at + 1;
@@ -40,15 +43,28 @@ function isTable(value: unknown): value is Record<string, unknown> {
   return typeof value === "object" && value !== null && !Array.isArray(value) && !(value instanceof Date);
 }
 
+/** A table or a list may be nested too deeply to print. */
+function shown(value: unknown): string {
+  if (Array.isArray(value)) return "a list";
+  return isTable(value) ? "a table" : printable(JSON.stringify(value));
+}
+
+/** Runs `step`, and says where it was in any UserError. Finding that out reads the whole file. */
+function at<Result>(where: () => string, step: () => Result): Result {
+  try {
+    return step();
+  } catch (error) {
+    throw error instanceof UserError ? new UserError(`${where()}: ${error.message}`, error.status) : error;
+  }
+}
+
 function textsOf(flag: Flag<unknown>, value: unknown, folder: string): string[] {
   if (flag.bare !== undefined && typeof value === "boolean") return value ? [flag.bare] : [];
   if (Array.isArray(value) && !flag.repeatable) throw new UserError("takes one value, not a list");
   const texts = (Array.isArray(value) ? value : [value]).map((item: unknown) => {
     const wanted = flag.kind ? ["string", "number"] : ["boolean"];
     if (!wanted.includes(typeof item)) {
-      throw new UserError(
-        `expected ${flag.kind?.placeholder ?? "true or false"}, not ${printable(JSON.stringify(item))}`,
-      );
+      throw new UserError(`expected ${flag.kind?.placeholder ?? "true or false"}, not ${shown(item)}`);
     }
     const text = String(item).trim();
     checkDecoded(text);
@@ -81,8 +97,8 @@ export function parseConfig<Section extends string>(
   };
 
   const { version = CONFIG_VERSION, ...document } = parseToml(file, text);
-  if (String(version) !== String(CONFIG_VERSION)) {
-    const found = printable(JSON.stringify(version));
+  if (version !== CONFIG_VERSION && version !== String(CONFIG_VERSION)) {
+    const found = shown(version);
     throw new UserError(`${place("version")}: this quicify reads version ${CONFIG_VERSION}, not ${found}`);
   }
   const result: Partial<Record<Section, Given>> = {};
@@ -95,9 +111,15 @@ export function parseConfig<Section extends string>(
     const entries = Object.entries(content).map(([name, value]) => {
       const key = keysOf(table).find((candidate) => flagName(candidate) === name);
       const flag = key && table[key];
-      const where = place(section, name);
-      if (!flag) throw new UserError(`${where}: ${unknown(name, keysOf(table).map(flagName), "setting")}`);
-      return [key, within(`${where}: ${name}`, () => textsOf(flag, value, path.dirname(file)))];
+      const where = (): string => place(section, name);
+      if (!flag) throw new UserError(`${where()}: ${unknown(name, keysOf(table).map(flagName), "setting")}`);
+      return [
+        key,
+        at(
+          () => `${where()}: ${name}`,
+          () => textsOf(flag, value, path.dirname(file)),
+        ),
+      ];
     });
     result[section as Section] = Object.fromEntries(entries);
   }

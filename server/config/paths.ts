@@ -56,19 +56,22 @@ function runtimeFolder(): string {
   }
 }
 
-/** One name for each home and network namespace. The hash is FNV-1a, as node:crypto is slow to load. */
-function serverName(home: Home): string {
+/** One name for each home, configuration file and network namespace. The hash is FNV-1a, as node:crypto is slow to load. */
+function serverName(home: Home, config: string | undefined): string {
   let hash = 0xcbf29ce484222325n;
-  for (const byte of Buffer.from(home.folder))
+  for (const byte of Buffer.from(config ? `${home.folder}\0${config}` : home.folder))
     hash = BigInt.asUintN(64, (hash ^ BigInt(byte)) * 0x100000001b3n);
   const network = fs.statSync("/proc/self/ns/net", { throwIfNoEntry: false })?.ino ?? 0;
   return `${hash.toString(36)}-${network}`;
 }
 
-/** The socket of the user's own server. Makes and checks the folder that holds it. */
-export function defaultSocket(home: Home): string {
-  return `${runtimeFolder()}/${serverName(home)}.sock`;
+/** The socket of the user's own server, or of the one with this `config`. Makes and checks the folder that holds it. */
+export function defaultSocket(home: Home, config?: string): string {
+  return `${runtimeFolder()}/${serverName(home, config)}.sock`;
 }
+
+/** A link to the configuration file of an on-demand server, if that is not the home's. Its successors read it too. */
+export const configLink = (socket: string): string => `${socket}.toml`;
 
 /** Where servers that were started on demand log. Its folder may not exist yet. */
 export function serverLog(home: Home): string {

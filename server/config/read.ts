@@ -1,39 +1,88 @@
 // The one place where users' files are read and decoded.
+import type { Stats } from "node:fs";
 import { printable } from "../../src/core.js";
 import { causeOf, codeOf, UserError } from "../errors.js";
 
 // An import of node:fs would load its streams and promises too, on every start of `quicify run`.
 const fs = process.getBuiltinModule("node:fs");
 
-const MAX_FILE_BYTES = 16 * 1024 * 1024;
+export const MAX_FILE_BYTES = 16 * 1024 * 1024;
+const CHUNK = 65_536;
+const TOO_LARGE = "it is larger than 16 MiB";
+const WITHOUT_WAITING = fs.constants.O_RDONLY | fs.constants.O_NONBLOCK;
 
-/** Undefined if there is no such file. Reads pipes too, and gives up on an endless one. */
-function readBytesIfPresent(file: string): Buffer | undefined {
+/** A file could not be read. `code` is the system's, if it gave one. */
+export class ReadError extends UserError {
+  readonly code: string | undefined;
+
+  constructor(file: string, cause: unknown) {
+    super(`cannot read ${printable(file)}: ${codeOf(cause) === "ENOENT" ? "no such file" : causeOf(cause)}`);
+    this.code = codeOf(cause);
+  }
+}
+
+/** What each pipe held. A second read would wait for a writer, or find it empty. */
+const piped = new Map<string, Buffer>();
+
+const isPipe = (status: Stats): boolean => status.isFIFO() || status.isCharacterDevice();
+
+function readToEnd(fd: number): Buffer {
+  const chunks: Buffer[] = [];
+  let chunk = Buffer.allocUnsafe(CHUNK);
+  for (let total = 0, filled = 0; total <= MAX_FILE_BYTES; ) {
+    const count = fs.readSync(fd, chunk, filled, CHUNK - filled, null);
+    if (count === 0) return Buffer.concat([...chunks, chunk.subarray(0, filled)]);
+    total += count;
+    filled = (filled + count) % CHUNK;
+    if (filled > 0) continue;
+    chunks.push(chunk);
+    chunk = Buffer.allocUnsafe(CHUNK);
+  }
+  throw new Error(TOO_LARGE);
+}
+
+function read(file: string, takesPipe: boolean): Buffer {
   let fd: number | undefined;
   try {
-    fd = fs.openSync(file, "r");
-    const chunks: Buffer[] = [];
-    for (let total = 0; total <= MAX_FILE_BYTES; ) {
-      const chunk = Buffer.allocUnsafe(65_536);
-      const count = fs.readSync(fd, chunk);
-      if (count === 0) return Buffer.concat(chunks);
-      chunks.push(chunk.subarray(0, count));
-      total += count;
-    }
-    throw new Error("it is larger than 16 MiB");
+    const kept = piped.get(file);
+    if (kept && !fs.statSync(file, { throwIfNoEntry: false })?.isFile()) return kept;
+    fd = fs.openSync(file, takesPipe ? "r" : WITHOUT_WAITING);
+    const status = fs.fstatSync(fd);
+    if (!takesPipe && status.isFIFO()) throw new Error("it is a pipe");
+    const bytes = readToEnd(fd);
+    if (takesPipe && isPipe(status)) piped.set(file, bytes);
+    return bytes;
   } catch (error) {
-    if (codeOf(error) === "ENOENT") return undefined;
-    throw new UserError(`cannot read ${printable(file)}: ${causeOf(error)}`);
+    throw new ReadError(file, error);
   } finally {
     if (fd !== undefined) fs.closeSync(fd);
   }
 }
 
-export function readBytes(file: string): Buffer {
-  const bytes = readBytesIfPresent(file);
-  if (!bytes) throw new UserError(`cannot read ${printable(file)}: no such file`);
-  return bytes;
+/** For a process that is starting. It waits for a pipe, and gives up on an endless one. */
+export const readBytes = (file: string): Buffer => read(file, true);
+
+/** For a process that is serving, and so may wait for nothing. A pipe gives what it gave at the start. */
+export async function rereadBytes(file: string): Promise<Buffer> {
+  const kept = piped.get(file);
+  try {
+    if (kept && !(await fs.promises.stat(file).catch(() => undefined))?.isFile()) return kept;
+    const handle = await fs.promises.open(file, WITHOUT_WAITING);
+    try {
+      const status = await handle.stat();
+      if (isPipe(status)) throw new Error("it is a pipe or a device, which is read only at the start");
+      if (status.size > MAX_FILE_BYTES) throw new Error(TOO_LARGE);
+      return await handle.readFile();
+    } finally {
+      await handle.close();
+    }
+  } catch (error) {
+    throw new ReadError(file, error);
+  }
 }
+
+/** One of the two above. */
+export type Read = (file: string) => Buffer | Promise<Buffer>;
 
 function encodingOf([first, second]: Uint8Array): string {
   // Without a byte-order mark, UTF-16 shows by the zero half of its first, ASCII character.
@@ -45,7 +94,9 @@ function encodingOf([first, second]: Uint8Array): string {
 /** Text as editors save it: UTF-8 or UTF-16, with or without byte-order marks, with any line ending. */
 export function decodeText(bytes: Uint8Array): string {
   const text = new TextDecoder(encodingOf(bytes)).decode(bytes);
-  return text.replace(/\r*\n|\r/g, "\n").replace(/^\uFEFF+/gm, "");
+  return text
+    .replace(/\r+\n?/g, (ends) => "\n".repeat(ends.endsWith("\n") ? 1 : ends.length))
+    .replace(/^\uFEFF+/gm, "");
 }
 
 /** Throws if a value came from bytes that could not be decoded, such as those of a legacy code page. */
@@ -53,7 +104,12 @@ export function checkDecoded(value: string): void {
   if (value.includes("\uFFFD")) throw new UserError("this is not UTF-8 or UTF-16; save the file as UTF-8");
 }
 
+/** For the files that quicify writes too, which cannot be pipes. */
 export function readTextIfPresent(file: string): string | undefined {
-  const bytes = readBytesIfPresent(file);
-  return bytes && decodeText(bytes);
+  try {
+    return decodeText(read(file, false));
+  } catch (error) {
+    if (codeOf(error) === "ENOENT") return undefined;
+    throw error;
+  }
 }

@@ -16,7 +16,7 @@ import {
 } from "./flags.js";
 import * as kinds from "./kinds.js";
 import { findHome } from "./paths.js";
-import { readBytes } from "./read.js";
+import { type Read, readBytes } from "./read.js";
 
 /** A flag with the range and the default of the QUIC library's setting. */
 function transport(
@@ -39,6 +39,14 @@ export const SERVER_FLAGS = {
   key: option(kinds.file, "The private key of --cert, if that file lacks it", { short: "k" }),
   signer: option(kinds.choice("key", "ssh-agent"), "What signs handshakes", { default: "key" }),
   ca: list(kinds.file, "Also trust peers that these authorities certify"),
+  caAdmits: option(
+    kinds.choice("all", "listed"),
+    "Which clients under --ca may connect; listed needs a trust entry",
+    {
+      default: "all",
+    },
+  ),
+  crl: list(kinds.file, "Refuse the certificates that these revocation lists name"),
   psk: option(kinds.file, "Also trust peers that hold one of this file's pre-shared keys"),
   allowAnyone: list(kinds.ports, "Ask no client certificate on these ports; bare, on all", {
     bare: "1-65535",
@@ -125,18 +133,28 @@ function fromEnvironment(section: Section): Given {
 }
 
 /** What the file, the environment and the command line give together. Reads the file anew each time. */
-export async function gatherSettings(section: Section, commandLine: Given): Promise<Given> {
+export async function gatherSettings(
+  section: Section,
+  commandLine: Given,
+  read: Read = readBytes,
+): Promise<Given> {
   const flags = { ...fromEnvironment(section), ...commandLine };
   const chosen = flags.config?.at(-1);
   const file = chosen ?? findHome().config;
   // A process that changed user may be left with a HOME that it cannot enter, and with -u it needs none.
   if (!chosen && !process.getBuiltinModule("node:fs").existsSync(file)) return flags;
   const { parseConfig } = await import("./config-file.js");
-  return { ...parseConfig(file, readBytes(file), SECTIONS)[section], ...flags };
+  return { ...parseConfig(file, await read(file), SECTIONS)[section], ...flags };
 }
 
-export async function serverSettings(commandLine: Given = {}): Promise<ServerSettings> {
-  return readValues(SERVER_FLAGS, await gatherSettings("server", commandLine));
+export async function serverSettings(commandLine: Given = {}, read?: Read): Promise<ServerSettings> {
+  return readValues(SERVER_FLAGS, await gatherSettings("server", commandLine, read));
+}
+
+/** Settings that would do nothing are refused. */
+export function checkAuthorityFlags({ ca, crl, caAdmits }: ServerSettings): void {
+  const idle = crl.length > 0 ? "--crl" : caAdmits === "listed" && "--ca-admits listed";
+  if (idle && ca.length === 0) throw new UserError(`${idle} needs --ca`);
 }
 
 export async function runSettings(commandLine: Given = {}): Promise<RunSettings> {

@@ -6,7 +6,7 @@ import path from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { loadAddon, printable } from "../../src/core.js";
 import { causeOf, codeOf, UserError } from "../errors.js";
-import { readTextIfPresent } from "./read.js";
+import { MAX_FILE_BYTES, readTextIfPresent } from "./read.js";
 
 const LOCK_PATIENCE = 60_000;
 
@@ -88,5 +88,11 @@ export async function withLock<Result>(
 
 /** Rewrites a text file under a lock. `change` gets undefined if there is none yet. */
 export function updateText(file: string, change: (text: string | undefined) => string): Promise<void> {
-  return withLock(`${file}.lock`, () => writeAtomically(file, change(readTextIfPresent(file))));
+  return withLock(`${file}.lock`, () => {
+    const text = change(readTextIfPresent(file));
+    if (Buffer.byteLength(text) > MAX_FILE_BYTES) {
+      throw new UserError(`${printable(file)} would be larger than 16 MiB, so it is left as it was`);
+    }
+    writeAtomically(file, text);
+  });
 }

@@ -138,6 +138,7 @@ export class Dispatcher {
       v6Only: (setup.flags & SetupFlag.V6Only) !== 0,
       alpn: setup.alpn,
       reusePort: true,
+      programPort: setup.local.port,
       owner: { pid: request.pid },
     };
     try {

@@ -162,6 +162,8 @@ export interface ListenRequest extends PortRequest {
   readonly alpn?: string | undefined;
   /** Share the address with other listeners that say so too. They take connections in turn. */
   readonly reusePort?: boolean | undefined;
+  /** The program's TCP port, if it may differ from the UDP port. Trust goes by it. */
+  readonly programPort?: number | undefined;
 }
 
 export interface Listening {

@@ -1,8 +1,10 @@
-// What the parts of the QUIC side share. A reload replaces the settings and the security, so keep neither.
+// What the parts of the QUIC side share. A reload replaces the settings, so do not keep them.
 import type { Connection, CryptoEngine, Settings } from "../../src/core.js";
 import type { ServerSettings } from "../config/settings.js";
 import type { Log } from "../log.js";
+import type { Pass } from "../trust/pass.js";
 import type { Credential, Security } from "../trust/security.js";
+import type { Audit } from "./audit.js";
 import type { StreamChannel } from "./channel.js";
 import type { FailureLog } from "./failures.js";
 import type { Sessions } from "./sessions.js";
@@ -15,7 +17,7 @@ export interface KnownConnection {
   readonly credential: Credential | undefined;
   readonly account: string;
   readonly born: number;
-  trusted(): boolean;
+  readonly pass: Pass | undefined;
   retire(): void;
   /** Takes no new socket, whatever the peer does. */
   seal(): void;
@@ -30,6 +32,7 @@ export interface Context {
   readonly crypto: CryptoEngine;
   readonly sessions: Sessions;
   readonly failures: FailureLog;
+  readonly audit: Audit;
   readonly log: Log;
   readonly connections: {
     readonly sockets: { dialled: number; accepted: number };

@@ -4,7 +4,14 @@ import { now, reactor } from "../../src/stack.js";
 import { type Dial, type DialHandler, type DialRequest, StreamCode } from "./api.js";
 import type { StreamChannel } from "./channel.js";
 import type { Context } from "./context.js";
-import { type Diagnosis, diagnoseClose, diagnoseRefusal, diagnoseSocket, noAnswer } from "./failures.js";
+import {
+  type Diagnosis,
+  diagnoseClose,
+  diagnoseRefusal,
+  diagnoseSocket,
+  distrustOf,
+  noAnswer,
+} from "./failures.js";
 import { FallbackPolicy } from "./fallback.js";
 import { type Applicant, OutboundConnection, type Pool } from "./outbound.js";
 
@@ -116,8 +123,10 @@ class Attempt implements Dial, Applicant {
     const declined =
       error?.kind === "peer" && !error.application && error.code === TransportCode.ConnectionRefused;
     if ((stale || declined) && this.restart()) return;
-    const ownId = this.dialer.context.security.identity.id;
-    if (error) this.fail(diagnoseClose(error, remote, ownId, this.spoke));
+    const { identity } = this.dialer.context.security;
+    const refusal = this.peer?.refusal;
+    if (refusal) this.fail(distrustOf(refusal));
+    else if (error) this.fail(diagnoseClose(error, remote, identity, this.spoke));
     else this.fail(diagnoseRefusal(StreamCode.Malformed, remote));
   }
 

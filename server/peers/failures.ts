@@ -8,10 +8,12 @@ import {
   type QuicError,
   TransportCode,
 } from "../../src/core.js";
-import { Alert, alertName, isAuthenticationAlert } from "../../src/stack.js";
+import { Alert, isAuthenticationAlert } from "../../src/stack.js";
 import { codeOf } from "../errors.js";
 import type { Log } from "../log.js";
-import { Distrust } from "../trust/security.js";
+import type { Identity } from "../trust/identity.js";
+import { Distrust, noCertificate } from "../trust/refusals.js";
+import { explainTheirRefusal } from "../trust/their-refusals.js";
 import { type FailureKind, StreamCode } from "./api.js";
 import { Memo } from "./memo.js";
 import { CloseCode } from "./wire.js";
@@ -27,6 +29,8 @@ export interface Diagnosis {
   readonly cause: string;
   readonly mend: string;
   readonly absence?: Absence;
+  /** The identity of a peer that we turned down. */
+  readonly peer?: string | undefined;
 }
 
 const ERRNO: Readonly<Record<FailureKind, number>> = {
@@ -95,20 +99,31 @@ export function diagnoseRefusal(code: number, remote: Address): Diagnosis {
   return code === StreamCode.Unsupported ? { ...found, absence: "other-protocol" } : found;
 }
 
+export function distrustOf({ message, mend, peer }: Distrust): Diagnosis {
+  return { ...diagnosis("we-distrust", message, mend), peer };
+}
+
 /** Our own reason for turning a peer down, if that is what ended the connection. */
 export function ourDistrust(error: QuicError): Diagnosis | undefined {
   if (error.kind !== "fault" || error.alert === undefined) return undefined;
-  if (error.cause instanceof Distrust) return diagnosis("we-distrust", error.cause.message, error.cause.mend);
+  if (error.cause instanceof Distrust) return distrustOf(error.cause);
   if (!isAuthenticationAlert(error.alert)) return undefined;
   const mend =
     error.alert === Alert.CertificateRequired
-      ? "give that peer a certificate, or open the port to all with --allow-anyone"
-      : "check that peer's certificate or key, and both clocks";
+      ? noCertificate().mend
+      : "check that peer's certificate, or that both hosts have the same shared key under that name";
   return diagnosis("we-distrust", error.message, mend);
 }
 
+/** A failure of our own part in a handshake, such as the signer's. */
+export function ourFault({ kind, alert, code, message }: QuicError): Diagnosis | undefined {
+  if (kind !== "fault" || (alert !== Alert.InternalError && code !== TransportCode.Internal))
+    return undefined;
+  return diagnosis("local", printable(message, 1024), signerAdvice("this"));
+}
+
 /** For the end of a connection that a dial waited on. `heard` is as for `noAnswer`. */
-export function diagnoseClose(error: QuicError, remote: Address, ownId: string, heard = false): Diagnosis {
+export function diagnoseClose(error: QuicError, remote: Address, own: Identity, heard = false): Diagnosis {
   const where = formatAddress(remote);
   const { kind, alert, application, code } = error;
   if (kind === "timeout") return noAnswer(remote, heard);
@@ -116,7 +131,7 @@ export function diagnoseClose(error: QuicError, remote: Address, ownId: string, 
   if (kind === "refused" && !heard) {
     return absent("closed-port", "port-closed", `nothing has UDP port ${where}`, START_LISTENER);
   }
-  const ours = ourDistrust(error);
+  const ours = ourDistrust(error) ?? ourFault(error);
   if (ours) return ours;
   const ended = (closeCode: CloseCode): boolean => application && code === closeCode;
   if (kind === "local" && ended(CloseCode.Distrusted)) {
@@ -124,12 +139,9 @@ export function diagnoseClose(error: QuicError, remote: Address, ownId: string, 
   }
   if (kind === "local") return diagnosis("local", "the server is shutting down", "start it again");
   if (ended(CloseCode.Distrusted) || (alert !== undefined && isAuthenticationAlert(alert))) {
-    const detail = alert === undefined ? "" : ` (${alertName(alert)})`;
-    const mend = `run on that host: quicify trust add ${ownId}`;
-    return diagnosis("they-distrust", `${where} does not trust this host's key on that port${detail}`, mend);
-  }
-  if (kind === "fault" && (alert === Alert.InternalError || code === TransportCode.Internal)) {
-    return diagnosis("local", printable(error.message, 1024), signerAdvice("this"));
+    // After the handshake, the reason of a close holds the number of the alert that it stands for.
+    const told = alert ?? (/^\d{1,3}$/.test(error.reason) ? Number(error.reason) : undefined);
+    return diagnosis("they-distrust", ...explainTheirRefusal(told, remote, own));
   }
   if (alert === Alert.InternalError) {
     return diagnosis("lost", `${where} failed in its own part of the handshake`, signerAdvice("that"));
@@ -179,7 +191,12 @@ export class FailureLog {
 
   constructor(private readonly log: Log) {}
 
-  record(direction: "out" | "in", remote: string, { kind, cause, mend }: Diagnosis, fellBack = false): void {
+  record(
+    direction: "out" | "in",
+    remote: string,
+    { kind, cause, mend, peer }: Diagnosis,
+    fellBack = false,
+  ): void {
     const total = `${direction} ${kind}`;
     this.totals.set(total, (this.totals.get(total) ?? 0) + 1);
     if (fellBack) this.fallbacks++;
@@ -192,7 +209,9 @@ export class FailureLog {
     this.logged.set(key, true, Date.now() + REPEAT_INTERVAL);
     const message =
       direction === "in" ? "refused a peer" : fellBack ? "falling back to TCP" : "cannot connect";
-    this.log.warn(message, { remote, kind, cause, mend, count: count > 1 ? count : undefined });
+    const fields = { remote, kind, peer, cause, mend, count: count > 1 ? count : undefined };
+    if (kind === "we-distrust") this.log.audit("warn", message, fields);
+    else this.log.warn(message, fields);
   }
 
   /** The latest first. */

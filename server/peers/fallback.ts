@@ -22,6 +22,8 @@ export class FallbackPolicy {
 
   /** The recent failure that makes it pointless to try QUIC now. */
   shortcut(remote: Address): Diagnosis | undefined {
+    // The names are wanted by the time that this dial has failed.
+    void this.context.security.lookUpAll(true);
     const known = this.silent.get(formatAddress(remote));
     return known && this.permits(remote) ? known : undefined;
   }
@@ -37,9 +39,19 @@ export class FallbackPolicy {
     if (found.absence === "silence" && !this.silent.get(key)) {
       this.silent.set(key, found, Date.now() + QUIET_PERIOD);
     }
-    const obstacle = fallback && found.absence ? this.obstacle(remote) : undefined;
-    const cause = obstacle ? `${found.cause}; there is no fallback to TCP, as ${obstacle}` : found.cause;
-    conclude({ ...found, cause, useTcp: Boolean(fallback && found.absence && !obstacle) });
+    const decide = (): void => {
+      const obstacle = this.obstacle(remote);
+      const cause = obstacle ? `${found.cause}; there is no fallback to TCP, as ${obstacle}` : found.cause;
+      conclude({ ...found, cause, useTcp: !obstacle });
+    };
+    if (!fallback || !found.absence) {
+      conclude({ ...found, useTcp: false });
+      return;
+    }
+    // A trusted host may have moved to this address a moment ago.
+    const lookUp = this.context.security.lookUpAll();
+    if (lookUp) void lookUp.then(decide);
+    else decide();
   }
 
   succeeded(remote: Address): void {
@@ -51,6 +63,6 @@ export class FallbackPolicy {
   /** Why TCP may not go there, even if QUIC is absent. */
   private obstacle(remote: Address): string | undefined {
     if (this.distrusted.get(formatAddress(remote))) return "authentication has failed there";
-    return this.context.security.expectsPeerAt(remote.host) ? "a trusted peer is expected there" : undefined;
+    return this.context.security.expectationAt(remote.host);
   }
 }

@@ -1,11 +1,12 @@
 // The server's QUIC side, assembled.
 import path from "node:path";
-import { type CryptoEngine, formatAddress, type HandshakeFactory, type Settings } from "../../src/core.js";
+import type { CryptoEngine, HandshakeFactory, Settings } from "../../src/core.js";
 import { loadEngine } from "../../src/stack.js";
 import type { Home } from "../config/paths.js";
 import type { ServerSettings } from "../config/settings.js";
 import { transportSettings } from "../config/transport.js";
 import type { Log } from "../log.js";
+import type { PartName } from "../trust/keyring.js";
 import { Security } from "../trust/security.js";
 import { TrustFile } from "../trust/trust-file.js";
 import type {
@@ -18,8 +19,9 @@ import type {
   Peers,
   PortRequest,
 } from "./api.js";
+import { Audit } from "./audit.js";
 import { Connections } from "./connections.js";
-import type { Context, KnownConnection } from "./context.js";
+import type { Context } from "./context.js";
 import { Dialer } from "./dialer.js";
 import { FailureLog } from "./failures.js";
 import { Ports } from "./ports.js";
@@ -32,13 +34,13 @@ export class Hub implements Peers, Context {
   readonly sessions: Sessions;
   readonly failures: FailureLog;
   transport: Settings;
-  /** For those who keep connections of their own under our trust. */
-  onTrustChange: (() => void) | undefined;
+  readonly audit: Audit;
+  /** Called after each change of trust, keys or settings, for those who keep connections of their own. */
+  readonly trustWatchers = new Set<() => void>();
   private readonly dialer: Dialer = new Dialer(this);
-  /** Connections that an earlier identity or authority admitted. The trust file has no say over their sockets. */
-  private readonly outmoded = new WeakSet<KnownConnection>();
+  private warnings = new Set<string>();
 
-  /** Throws a UserError if a file that the settings name is unfit. */
+  /** Throws a UserError if a file that the settings name is invalid. */
   static async open(home: Home, settings: ServerSettings, log: Log): Promise<Hub> {
     let hub: Hub | undefined;
     const crypto = await loadEngine(settings.crypto);
@@ -48,17 +50,19 @@ export class Hub implements Peers, Context {
   }
 
   private constructor(
-    private readonly home: Home,
+    home: Home,
     private readonly trust: TrustFile,
     readonly crypto: CryptoEngine,
     readonly log: Log,
     public settings: ServerSettings,
-    public security: Security,
+    readonly security: Security,
   ) {
     this.transport = transportSettings(settings);
     this.sessions = new Sessions(path.join(home.state, "sessions.json"), log);
     this.failures = new FailureLog(log);
+    this.audit = new Audit(log, this.failures);
     this.followTrust();
+    security.keyring.follow(log, (part) => this.onRenewed(part));
   }
 
   dial(request: DialRequest, handler: DialHandler): Dial {
@@ -73,17 +77,20 @@ export class Hub implements Peers, Context {
     return this.ports.route(request, alpns, handshake);
   }
 
-  /** Open sockets go on as they are, and new ones get the new settings. If it throws, nothing has changed. */
+  /** New sockets get the new settings; open ones go on unless their trust is gone. If it throws, nothing has changed. */
   async reload(settings: ServerSettings): Promise<void> {
     const transport = transportSettings(settings);
-    const security = await Security.load(this.home, settings, this.crypto, this.trust);
-    this.followTrust();
-    Object.assign(this, { settings, transport, security });
+    await this.security.keyring.reload(settings);
+    Object.assign(this, { settings, transport });
     for (const port of this.ports.all) port.applyRetry();
-    for (const peer of this.connections.all) {
-      if (peer.trusted()) peer.retire();
-      else this.outmode(peer);
-    }
+    this.onRenewed("own");
+  }
+
+  /** Takes the changed files now, where a timer would within a second. */
+  async renew(): Promise<void> {
+    // A change counts once two looks agree.
+    for (const _look of [1, 2]) await this.security.keyring.look(this.log, (part) => this.onRenewed(part));
+    this.followTrust();
   }
 
   /** Takes no new connection, and sends the new sockets of peers elsewhere. */
@@ -99,26 +106,41 @@ export class Hub implements Peers, Context {
     }
     for (const port of this.ports.all) port.close();
     this.trust.close();
+    this.security.close();
     this.sessions.save();
   }
 
-  private outmode(peer: KnownConnection): void {
-    this.outmoded.add(peer);
-    peer.seal();
+  private onRenewed(part: PartName): void {
+    // Peers should see our new certificate before the old one expires.
+    if (part === "own") for (const peer of this.connections.all) peer.retire();
+    this.followTrust();
   }
 
   private followTrust(): void {
-    for (const problem of this.trust.current().problems)
-      this.log.warn("the trust file has a fault", { problem });
+    this.warnOfTrustFile();
     for (const peer of this.connections.all) {
-      if (peer.trusted() || this.outmoded.has(peer)) continue;
-      this.log.info("ending the connection of a peer that is no longer trusted", {
-        remote: formatAddress(peer.connection.route.remote),
-        peer: peer.credential?.id,
-      });
+      const withdrawal = peer.connection.state === "closed" ? undefined : peer.pass?.withdrawal();
+      if (!withdrawal) continue;
+      this.audit.withdrawn(withdrawal, peer.connection.route.remote);
       peer.seal();
-      peer.close(CloseCode.Distrusted);
+      peer.close(CloseCode.Distrusted, String(withdrawal.alert));
     }
-    this.onTrustChange?.();
+    for (const watcher of this.trustWatchers) watcher();
+  }
+
+  private warnOfTrustFile(): void {
+    const { trust, authority } = this.security.rules();
+    const { fault, readError } = this.trust;
+    const problems = [
+      ...(fault ? [`${fault}; no peer is admitted`] : trust.problems),
+      ...(readError && !fault ? [`${readError}; it counts as it was`] : []),
+      ...(trust.hasCertificateNames && !authority
+        ? ["its dns: and uri: entries admit no one without --ca"]
+        : []),
+    ];
+    for (const problem of problems) {
+      if (!this.warnings.has(problem)) this.log.warn("the trust file has a fault", { problem });
+    }
+    this.warnings = new Set(problems);
   }
 }

@@ -1,15 +1,17 @@
 // A connection that a peer dialled: from each of its streams to a listener's `Incoming`.
 import type { Address, Connection, QuicError, Stream } from "../../src/core.js";
+import type { Place } from "../trust/admission.js";
 import { type Incoming, type Owner, StreamCode } from "./api.js";
 import { Arrival } from "./arrival.js";
 import { refuseStream } from "./channel.js";
 import type { Context } from "./context.js";
-import { ourDistrust } from "./failures.js";
+import { distrustOf, ourDistrust, ourFault } from "./failures.js";
 import { PeerConnection } from "./peer-connection.js";
 import { ACCEPT, CloseCode, decodeHeader, HEADER_LENGTH } from "./wire.js";
 
 export interface Acceptor {
   readonly owner: Owner | undefined;
+  readonly port: number | undefined;
   onIncoming(incoming: Incoming): void;
 }
 
@@ -40,15 +42,12 @@ export class InboundConnection extends PeerConnection {
     readonly connection: Connection,
     private readonly alpn: string,
     plain: boolean,
+    /** The port that trust goes by: the listening program's own. */
+    private readonly port: number,
   ) {
     super(context, plain);
     connection.handler = this;
     context.connections.add(this);
-  }
-
-  trusted(): boolean {
-    const { credential } = this;
-    return !credential || this.context.security.admitsClient(credential, this.connection.route.local.port);
   }
 
   override seal(): void {
@@ -56,15 +55,12 @@ export class InboundConnection extends PeerConnection {
     super.seal();
   }
 
-  onEarlyData(connection: Connection): void {
-    this.credential = this.context.security.credentialOf(connection.handshake.summary);
-    this.checkTrust();
+  onEarlyData(): void {
+    this.admit();
   }
 
   override onReady(connection: Connection): void {
     super.onReady(connection);
-    // The trust file may have changed during the handshake, and a ticket may stand for a key that is gone.
-    this.checkTrust();
     for (const stream of this.early) {
       this.early.delete(stream);
       this.onSocketStream(stream);
@@ -74,9 +70,13 @@ export class InboundConnection extends PeerConnection {
 
   override onClose(error: QuicError): void {
     super.onClose(error);
-    const refusal = ourDistrust(error);
-    if (refusal) this.context.failures.record("in", this.connection.route.remote.host, refusal);
+    const failure = this.refusal ? distrustOf(this.refusal) : (ourDistrust(error) ?? ourFault(error));
+    if (failure) this.context.failures.record("in", this.connection.route.remote.host, failure);
     this.door.slackened(this);
+  }
+
+  protected get place(): Place {
+    return { peer: "client", port: this.port, host: this.connection.route.remote.host };
   }
 
   protected override onUnused(): void {
@@ -101,10 +101,14 @@ export class InboundConnection extends PeerConnection {
     refuseStream(stream, StreamCode.Abort);
   }
 
-  private checkTrust(): void {
-    if (this.trusted()) return;
-    this.sealed = true;
-    this.close(CloseCode.Distrusted);
+  /** Asked for each socket. A client that is sent elsewhere dials again, and that handshake tells it why. */
+  private mayOpen({ port = this.connection.route.local.port }: Acceptor): boolean {
+    if (this.sealed) return false;
+    const refusal = this.pass?.refusal();
+    if (refusal) this.context.audit.refused(refusal, this.connection.route.remote);
+    // The UDP port may have passed to a program with another port of its own.
+    if (refusal || !this.pass || port !== this.port) this.seal();
+    return !this.sealed;
   }
 
   private readHeader(stream: Stream): void {
@@ -123,7 +127,7 @@ export class InboundConnection extends PeerConnection {
   private offer(stream: Stream, port: number, probe: boolean): void {
     const { local, remote } = this.connection.route;
     const acceptor = this.door.acceptorFor(local, this.alpn);
-    if (this.sealed || !acceptor) {
+    if (!acceptor || !this.mayOpen(acceptor)) {
       this.turnDown(stream, this.sealed ? StreamCode.Elsewhere : StreamCode.Refused);
     } else if (probe) {
       stream.handler = {};

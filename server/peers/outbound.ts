@@ -8,6 +8,7 @@ import {
   type Stream,
 } from "../../src/core.js";
 import { clientHandshake, dial } from "../../src/stack.js";
+import type { Place } from "../trust/admission.js";
 import { type DialRequest, StreamCode } from "./api.js";
 import { refuseStream, type StreamChannel, type Waiter } from "./channel.js";
 import type { Context } from "./context.js";
@@ -80,6 +81,10 @@ export class OutboundConnection extends PeerConnection {
     return !this.retired && this.connection.state !== "closed";
   }
 
+  protected get place(): Place {
+    return { peer: "server", host: this.remote.host, serverName: this.serverName };
+  }
+
   /** False if the connection has no room for another socket, and has been retired for that. */
   enter(applicant: Applicant): boolean {
     if (this.waiting.size === 0 && this.open(applicant)) return true;
@@ -91,11 +96,6 @@ export class OutboundConnection extends PeerConnection {
   leave(applicant: Applicant): void {
     this.waiting.delete(applicant);
     if (this.connection.state === "handshaking" && this.waiting.size + this.channels.size === 0) this.close();
-  }
-
-  trusted(): boolean {
-    const { credential } = this;
-    return !credential || this.context.security.admitsServer(credential, this.remote, this.serverName);
   }
 
   onEarlyData(): void {
@@ -152,12 +152,14 @@ export class OutboundConnection extends PeerConnection {
    * stream limit is no limit on sockets. That is no use with a peer that has never granted a stream.
    */
   private exhausted(): boolean {
-    if (this.connection.state !== "ready" || this.carried === 0) return false;
+    if (this.connection.state !== "ready" || (this.carried === 0 && !this.pass?.refusal())) return false;
     this.retire();
     return true;
   }
 
   private open(applicant: Applicant): boolean {
+    // A peer whose trust has lapsed gets no new socket. A new handshake then finds out why, or that it has renewed.
+    if (this.pass?.refusal()) return false;
     const stream = this.connection.openStream();
     if (!stream) return false;
     const { local, remote, owner, probe = false } = applicant.request;

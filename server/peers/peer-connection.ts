@@ -1,7 +1,9 @@
 // One QUIC connection of the bridge, in either role: its channels, its notices and the end of its life.
 import type { Address, Connection, ConnectionHandler, QuicError, Stream } from "../../src/core.js";
 import { now } from "../../src/stack.js";
-import type { Credential } from "../trust/security.js";
+import type { Credential, Place } from "../trust/admission.js";
+import type { Pass } from "../trust/pass.js";
+import type { Distrust } from "../trust/refusals.js";
 import { type Owner, StreamCode } from "./api.js";
 import { type Carrier, StreamChannel } from "./channel.js";
 import type { Context, KnownConnection } from "./context.js";
@@ -22,6 +24,9 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   readonly born = now();
   /** Who the peer proved to be. Undefined until then. */
   credential: Credential | undefined;
+  pass: Pass | undefined;
+  /** Why the peer was turned down at the end of its handshake. */
+  refusal: Distrust | undefined;
   /** New sockets should take another connection. */
   retired = false;
   /** How many channels it has had. */
@@ -33,8 +38,7 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   private readonly notices: [Notice, (() => void) | undefined][] = [];
 
   abstract readonly connection: Connection;
-  /** Whether today's trust would admit the peer. */
-  abstract trusted(): boolean;
+  protected abstract get place(): Place;
   protected abstract onSocketStream(stream: Stream): void;
 
   constructor(
@@ -99,7 +103,9 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   }
 
   onReady(connection: Connection): void {
-    this.credential = this.context.security.credentialOf(connection.handshake.summary);
+    const pass = this.admit();
+    if (!pass) return;
+    this.context.audit.admitted(pass, connection.route.remote);
     this.context.connections.opened(this);
     this.sendNotices();
   }
@@ -121,6 +127,18 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   }
 
   protected onUnused(): void {}
+
+  /** Trust may have changed during the handshake, and a ticket may stand for a key that is gone. */
+  protected admit(): Pass | undefined {
+    const { security } = this.context;
+    this.credential ??= security.credentialOf(this.connection.handshake.summary);
+    this.pass ??= security.passFor(this.credential, this.place);
+    this.refusal = this.pass.refusal();
+    if (!this.refusal) return this.pass;
+    this.seal();
+    this.close(CloseCode.Distrusted, String(this.refusal.alert));
+    return undefined;
+  }
 
   private retireIfCrowded(): void {
     if (this.connection.bufferFill >= CROWDED) this.retire();

@@ -31,6 +31,10 @@ export interface Claim extends Binding {
   demandsRetry?: boolean;
 }
 
+export function programPortOf(claim: Claim | undefined): number | undefined {
+  return typeof claim?.taker === "object" ? claim.taker.port : undefined;
+}
+
 export class Port implements Door, Binding {
   readonly claims: Claim[] = [];
   readonly host: string;
@@ -100,10 +104,7 @@ export class Port implements Door, Binding {
   }
 
   acceptorFor(local: Address, alpn: string): Acceptor | undefined {
-    const group = this.claimsAt(local).filter((claim) => claim.alpns.includes(alpn));
-    // As in the kernel, a listener on the very address comes before one on a wildcard.
-    const exact = group.filter((claim) => claim.host === local.host);
-    const chosen = exact.length > 0 ? exact : group;
+    const chosen = this.listenersFor(local, alpn);
     const taker = chosen[this.turn++ % chosen.length]?.taker;
     return typeof taker === "object" ? taker : undefined;
   }
@@ -137,6 +138,13 @@ export class Port implements Door, Binding {
     return this.claims.filter((claim) => covers(claim, { host, v6Only: true }));
   }
 
+  private listenersFor(local: Address, alpn: string): Claim[] {
+    const group = this.claimsAt(local).filter((claim) => claim.alpns.includes(alpn));
+    // As in the kernel, a listener on the very address comes before one on a wildcard.
+    const exact = group.filter((claim) => claim.host === local.host);
+    return exact.length > 0 ? exact : group;
+  }
+
   private choose(offer: ClientOffer, host: HandshakeHost, connection: Connection): Handshake {
     const { local } = connection.route;
     const claims = this.claimsAt(local);
@@ -157,10 +165,11 @@ export class Port implements Door, Binding {
     // A port that outlives its listener still answers bridge clients, to tell them that nothing listens.
     const spoken = alpn ?? (claims.length === 0 ? offered.find((name) => name === BRIDGE_ALPN) : undefined);
     if (spoken === undefined) throw new TlsError(Alert.NoApplicationProtocol, "no listener has that ALPN");
+    const port = programPortOf(this.listenersFor(local, spoken)[0]) ?? local.port;
     this.connections.add(
-      new InboundConnection(this.context, this, connection, spoken, spoken !== BRIDGE_ALPN),
+      new InboundConnection(this.context, this, connection, spoken, spoken !== BRIDGE_ALPN, port),
     );
-    const options = this.context.security.serverOptions(local.port);
+    const options = this.context.security.serverOptions(port);
     return serverHandshake({ ...options, alpn: spoken === NO_ALPN ? "none" : [spoken] })(host);
   }
 }

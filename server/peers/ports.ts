@@ -5,14 +5,14 @@ import { formatAddress, type HandshakeFactory, systemError } from "../../src/cor
 import { covers, overlap } from "../hosts.js";
 import type { Incoming, Listening, ListenRequest, PortRequest } from "./api.js";
 import type { Context } from "./context.js";
-import { type Claim, NO_ALPN, Port } from "./port.js";
+import { type Claim, NO_ALPN, Port, programPortOf } from "./port.js";
 import { BRIDGE_ALPN } from "./wire.js";
 
 function conflict(a: Claim, b: Claim): boolean {
   if (!overlap(a, b)) return false;
   if (a.uid !== b.uid && a.uid !== undefined && b.uid !== undefined) return true;
   const shared = a.alpns.some((name) => b.alpns.includes(name)) || a.alpns.length + b.alpns.length === 0;
-  return shared && !(a.reusePort && b.reusePort);
+  return shared && !(a.reusePort && b.reusePort && programPortOf(a) === programPortOf(b));
 }
 
 export class Ports {
@@ -21,8 +21,8 @@ export class Ports {
   constructor(private readonly context: Context) {}
 
   listen(request: ListenRequest, onIncoming: (incoming: Incoming) => void): Listening {
-    const { alpn = BRIDGE_ALPN, reusePort = false, owner } = request;
-    return this.claim(request, [alpn === "none" ? NO_ALPN : alpn], reusePort, { owner, onIncoming });
+    const { alpn = BRIDGE_ALPN, reusePort = false, owner, programPort: port } = request;
+    return this.claim(request, [alpn === "none" ? NO_ALPN : alpn], reusePort, { owner, port, onIncoming });
   }
 
   route(request: PortRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening {

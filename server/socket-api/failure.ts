@@ -3,6 +3,7 @@ import { constants } from "node:os";
 import { type Address, type QuicError, TransportCode } from "../../src/core.js";
 import { Alert, isAuthenticationAlert } from "../../src/stack.js";
 import { type Diagnosis, diagnoseClose, diagnosis } from "../peers/failures.js";
+import type { Identity } from "../trust/identity.js";
 
 const { errno } = constants;
 const CHECK_PEER = "see what the peer's program reports";
@@ -14,17 +15,11 @@ export const STRAY_BYTES = diagnosis(
   "use send, sendmsg or write, and neither stdio nor splice",
 );
 
-export const NO_LONGER_TRUSTED = diagnosis(
-  "we-distrust",
-  "the peer is no longer trusted",
-  "see `quicify trust list`",
-);
-
 /** Undefined for an orderly end. */
 export function diagnoseEnd(
   error: QuicError,
   remote: Address,
-  ownId: string,
+  own: Identity,
   wasEstablished: boolean,
 ): Diagnosis | undefined {
   const { kind, alert, application, code, message } = error;
@@ -45,5 +40,5 @@ export function diagnoseEnd(
   if (kind === "version" || (!isAuthenticationAlert(alert) && (alert !== undefined || kind === "fault"))) {
     return { ...diagnosis("incompatible", message, CHECK_PEER), errno: errno.EPROTO };
   }
-  return diagnoseClose(error, remote, ownId);
+  return diagnoseClose(error, remote, own);
 }

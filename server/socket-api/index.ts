@@ -42,9 +42,11 @@ export class QuicApi implements Registry {
   }
 
   /** Those that have not ended. */
-  get connections(): Connection[] {
-    return [...this.sockets.values()].flatMap(
-      ({ session }) => (session?.phase !== "closed" && session?.connection) || [],
+  get connections(): { connection: Connection; id: string | undefined }[] {
+    return [...this.sockets.values()].flatMap(({ session }) =>
+      session?.connection && session.phase !== "closed"
+        ? { connection: session.connection, id: session.peerId }
+        : [],
     );
   }
 

@@ -56,6 +56,10 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   ticket: Uint8Array | undefined;
   /** The program's choice among our own connection IDs, which only it remembers. */
   chosenLocalId = 0;
+  /** Set where the server's trust decides. False means that it has ended the session. */
+  admit: (() => boolean) | undefined;
+  /** Who the peer proved to be, if the server's trust judged it. */
+  peerId: string | undefined;
   private relay: Relay | undefined;
   /** A client's UDP socket, until the handshake takes it. */
   private udp: number | undefined;
@@ -236,11 +240,12 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   }
 
   onEarlyData(connection: Connection): void {
+    if (this.isServer && this.admit?.() === false) return;
     this.streams.attach(connection);
   }
 
   onReady(connection: Connection): void {
-    if (this.phase !== "handshaking") return;
+    if (this.phase !== "handshaking" || this.admit?.() === false) return;
     this.phase = "established";
     this.wasEstablished = true;
     this.inbox.handshaking = false;
@@ -291,7 +296,7 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   }
 
   onClose(error: QuicError): void {
-    this.end(diagnoseEnd(error, this.route.remote, this.context.security.identity.id, this.wasEstablished));
+    this.end(diagnoseEnd(error, this.route.remote, this.context.security.identity, this.wasEstablished));
     if (error.kind === "peer") {
       this.closeInfo = { code: error.code, frame: error.frameType, phrase: error.reason };
       this.emit(EventType.ConnectionClose, writeCloseInfo(this.closeInfo));

@@ -1,6 +1,6 @@
 // The handshakes of quic_client_handshake and quic_server_handshake, under the server's trust.
 import { constants } from "node:os";
-import { messageOf, type Route } from "../../src/core.js";
+import { messageOf } from "../../src/core.js";
 import {
   clientHandshake,
   type Handshake,
@@ -8,10 +8,12 @@ import {
   now,
   serverHandshake,
 } from "../../src/stack.js";
+import { distrustOf } from "../peers/failures.js";
+import type { Place } from "../trust/admission.js";
+import type { Pass } from "../trust/pass.js";
 import { CIPHER_TYPES, INT } from "./abi.js";
 import { refuse, wouldBlock } from "./call.js";
 import type { Context } from "./context.js";
-import { NO_LONGER_TRUSTED } from "./failure.js";
 import { type HandshakeRequest, parsePsks } from "./handshake-request.js";
 import type { Service } from "./listener.js";
 import type { Session } from "./session.js";
@@ -85,8 +87,8 @@ export class OwnHandshake {
   private readonly complaint: string | undefined;
   private ticketDeadline: number | undefined;
 
-  /** What the peer was judged by, unless that was the program's own PSK. */
-  private readonly judged: { route: Route; hostname: string | undefined } | undefined;
+  /** Undefined until the peer is known, and for good if the program's own PSK is the proof. */
+  private pass: Pass | undefined;
 
   constructor(
     private readonly context: Context,
@@ -103,20 +105,31 @@ export class OwnHandshake {
       this.complaint = messageOf(error);
       return;
     }
+    if (request.psks.length === 0) session.admit = () => this.admit(request.hostname);
     session.startHandshake(factory);
-    if (request.psks.length === 0) this.judged = { route: session.route, hostname: request.hostname };
   }
 
-  /** Ends the connection if the server's trust would no longer let it be made. */
+  /** Ends the connection if what admitted the peer has been removed or revoked. */
   followTrust(): void {
-    const { judged, session } = this;
-    if (!judged || !session.wasEstablished || !session.connection) return;
-    const { security } = this.context;
-    const peer = security.credentialOf(session.connection.handshake.summary);
-    const trusted = session.isServer
-      ? security.admitsClient(peer, judged.route.local.port)
-      : security.admitsServer(peer, judged.route.remote, judged.hostname);
-    if (!trusted) session.cut(NO_LONGER_TRUSTED);
+    const withdrawal = this.session.phase === "closed" ? undefined : this.pass?.withdrawal();
+    if (withdrawal) this.session.cut(distrustOf(withdrawal));
+  }
+
+  /** Trust may have changed during the handshake, and a ticket may stand for a key that is gone. */
+  private admit(serverName: string | undefined): boolean {
+    const { session, context } = this;
+    const { local, remote } = session.route;
+    if (!session.connection) return false;
+    const credential = context.security.credentialOf(session.connection.handshake.summary);
+    const place: Place = session.isServer
+      ? { peer: "client", port: local.port, host: remote.host, checked: credential.chain.length > 0 }
+      : { peer: "server", host: remote.host, serverName };
+    this.pass ??= context.security.passFor(credential, place);
+    session.peerId = credential.id;
+    const refusal = this.pass.refusal();
+    if (refusal) session.cut(distrustOf(refusal));
+    else context.audit.admitted(this.pass, remote);
+    return !refusal;
   }
 
   /** struct handshake_result. */

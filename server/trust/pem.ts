@@ -1,8 +1,11 @@
-// Certificate and key files: PEM however it was saved, indented or annotated, or plain DER.
+// Files of certificates, keys and revocation lists: PEM however it was saved, indented or annotated, or plain DER.
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
 import { printable } from "../../src/core.js";
-import { decodeText, readBytes } from "../config/read.js";
+import { decodeText } from "../config/read.js";
 import { UserError } from "../errors.js";
+
+/** The first byte of anything in DER. */
+const SEQUENCE = 0x30;
 
 interface Block {
   readonly label: string;
@@ -31,6 +34,8 @@ function blocksIn(file: string, bytes: Buffer): Block[] {
 /** A file kept in JSON or an environment variable often has its line ends written as \n. */
 const derOf = (block: Block): Buffer => Buffer.from(block.body.replace(/\\[nr]|\s/g, ""), "base64");
 
+const instead = ([first]: readonly Block[]): string => (first ? `, only a ${first.label.toLowerCase()}` : "");
+
 function attempt<Result>(step: () => Result): Result | undefined {
   try {
     return step();
@@ -39,20 +44,51 @@ function attempt<Result>(step: () => Result): Result | undefined {
   }
 }
 
+/** Each takes OpenSSL a moment to decode and to file, and a system's whole store has about 150. */
+const MAX_CERTIFICATES = 1024;
+
+export interface CertificateBlock {
+  readonly certificate: X509Certificate;
+  /** With the uses that a TRUSTED CERTIFICATE block allows and rejects. */
+  readonly der: Buffer;
+}
+
 /** At least one, in the file's order. */
-export function readCertificates(file: string): [X509Certificate, ...X509Certificate[]] {
-  const bytes = readBytes(file);
+export function parseCertificates(file: string, bytes: Buffer): CertificateBlock[] {
   const blocks = blocksIn(file, bytes);
-  const [first = attempt(() => new X509Certificate(bytes)), ...rest] = blocks
-    .filter((block) => block.label.endsWith("CERTIFICATE"))
-    .map((block) => {
-      const certificate = attempt(() => new X509Certificate(derOf(block)));
-      if (!certificate) throw new UserError(`${block.place}: this certificate is damaged`);
-      return certificate;
-    });
-  if (first) return [first, ...rest];
-  const instead = blocks[0] ? `, only a ${blocks[0].label.toLowerCase()}` : "";
-  throw new UserError(`${printable(file)} holds no certificate${instead}`);
+  const own = blocks.filter((block) => block.label.endsWith("CERTIFICATE"));
+  if (own.length > MAX_CERTIFICATES) {
+    throw new UserError(`${printable(file)} holds over ${MAX_CERTIFICATES} certificates`);
+  }
+  const found = own.map((block) => {
+    const certificate = attempt(() => new X509Certificate(derOf(block)));
+    if (!certificate) throw new UserError(`${block.place}: this certificate is damaged`);
+    return { certificate, der: block.label.startsWith("TRUSTED") ? derOf(block) : certificate.raw };
+  });
+  if (found.length > 0) return found;
+  const certificate = attempt(() => new X509Certificate(bytes));
+  const trailer = certificate && bytes[certificate.raw.length] === SEQUENCE;
+  if (certificate) return [{ certificate, der: trailer ? bytes : certificate.raw }];
+  throw new UserError(`${printable(file)} holds no certificate${instead(blocks)}`);
+}
+
+export interface RevocationList {
+  readonly der: Buffer;
+  /** "FILE" or "FILE:LINE". */
+  readonly place: string;
+}
+
+/** With `required`, at least one. They are not checked here. */
+export function parseRevocationLists(file: string, bytes: Buffer, required: boolean): RevocationList[] {
+  const blocks = blocksIn(file, bytes);
+  const own = blocks.filter((block) => block.label.endsWith("CRL"));
+  // A list that is skipped revokes nothing.
+  if (decodeText(bytes).split(/END\s(?:X509\s)?CRL/).length - 1 > own.length) {
+    throw new UserError(`${printable(file)}: a revocation list in it has a damaged BEGIN line, or none`);
+  }
+  if (own.length > 0 || !required) return own.map((block) => ({ der: derOf(block), place: block.place }));
+  if (blocks.length === 0 && bytes[0] === SEQUENCE) return [{ der: bytes, place: printable(file) }];
+  throw new UserError(`${printable(file)} holds no revocation list${instead(blocks)}`);
 }
 
 function keyFromDer(key: Buffer): KeyObject | undefined {
@@ -61,8 +97,7 @@ function keyFromDer(key: Buffer): KeyObject | undefined {
     .find(Boolean);
 }
 
-export function readPrivateKey(file: string): KeyObject | undefined {
-  const bytes = readBytes(file);
+export function parsePrivateKey(file: string, bytes: Buffer): KeyObject | undefined {
   const block = blocksIn(file, bytes).find(({ label }) => label.endsWith("PRIVATE KEY"));
   if (!block) return keyFromDer(bytes);
   if (block.label.startsWith("ENCRYPTED") || block.body.includes(",ENCRYPTED")) {

@@ -1,4 +1,4 @@
-// Whom we trust and what we present, as options for the TLS handshake.
+// The rules of this moment and what we present, as options for a handshake and as passes for its connection.
 import { hkdfSync } from "node:crypto";
 import {
   type Address,
@@ -8,97 +8,88 @@ import {
   type CryptoEngine,
   formatAddress,
   type HandshakeSummary,
-  messageOf,
+  type PeerCertificate,
   type ServerPolicy,
   type TicketKeeper,
-  TlsError,
   type Verifier,
 } from "../../src/core.js";
-import {
-  Alert,
-  agentCredentials,
-  certificateAuthority,
-  keyLogFromEnvironment,
-  keySigner,
-  pinnedKey,
-  readCertificate,
-  ticketKeeper,
-} from "../../src/stack.js";
-import { includesPort } from "../config/kinds.js";
+import { keyLogFromEnvironment, readCertificate, ticketKeeper } from "../../src/stack.js";
 import type { Home } from "../config/paths.js";
-import { decodeText, readBytes } from "../config/read.js";
 import type { ServerSettings } from "../config/settings.js";
-import { UserError } from "../errors.js";
 import { isOwnAddress } from "../hosts.js";
+import {
+  allowsAnyone,
+  type Credential,
+  expectationAt,
+  grantsFor,
+  hostNamesIn,
+  judge,
+  type Place,
+  type Rules,
+} from "./admission.js";
+import { HostNames, LOOK_UP_PATIENCE } from "./host-names.js";
 import { idOfKey } from "./id.js";
-import { agentSocket, type Identity, loadIdentity, loadSecret } from "./identity.js";
-import { readCertificates } from "./pem.js";
-import { parseSharedKeys, type SharedKey } from "./psk-file.js";
+import type { Identity } from "./identity.js";
+import { Keyring } from "./keyring.js";
+import { Pass } from "./pass.js";
+import { type SharedKey, sharedKeyOf } from "./psk-file.js";
+import { Distrust } from "./refusals.js";
 import type { TrustFile } from "./trust-file.js";
 
-/** A peer that we turned down, with what would change that. */
-export class Distrust extends TlsError {
-  constructor(
-    message: string,
-    readonly mend: string,
-  ) {
-    super(Alert.BadCertificate, message);
-  }
-}
+export { type Credential, Distrust };
 
-/** What a peer proved. With neither member it is anonymous. */
-export interface Credential {
-  /** Its identity, or "psk:" and the name of the key. */
-  readonly id: string | undefined;
-  readonly chain: readonly Uint8Array[];
-}
+/** As many as a server tries. */
+const MAX_OFFERED_KEYS = 32;
+/** How long to wait for a host name where its last answer will do, so that a slow resolver costs little. */
+const SHORT_PATIENCE = 250;
+/** An answer is asked for again after this, or after NAME_COST for each name of a long list. */
+const FRESH = 1000;
+const NAME_COST = 10;
 
-const checkDates = pinnedKey(() => true);
 const keyLog = keyLogFromEnvironment();
-const idOfSharedKey = (identity: Uint8Array): string => `psk:${Buffer.from(identity).toString()}`;
-
-async function credentialsOf({ chain, privateKey }: Identity): Promise<Credentials> {
-  const der = chain.map((certificate) => certificate.raw);
-  if (privateKey) return { chain: der, signer: keySigner(privateKey) };
-  const agent = agentSocket();
-  try {
-    return await agentCredentials(der, agent);
-  } catch (error) {
-    throw new UserError(`--signer ssh-agent: ${messageOf(error)}`);
-  }
-}
 
 export class Security {
-  private readonly authority: ReturnType<typeof certificateAuthority> | undefined;
-  private readonly sharedKeys: readonly SharedKey[];
-  private readonly secret: Uint8Array;
-  private readonly tickets: TicketKeeper;
+  readonly hostNames = new HostNames();
+  private latest: { readonly loaded: Keyring["current"]; readonly rules: Rules } | undefined;
+  private keeper: { readonly secret: Uint8Array; readonly tickets: TicketKeeper } | undefined;
 
-  /** Reads every file that the settings name, and throws a UserError if one is unfit. */
+  /** Reads every file that the settings name, and throws a UserError if one is invalid. */
   static async load(
     home: Home,
     settings: ServerSettings,
     crypto: CryptoEngine,
     trust: TrustFile,
   ): Promise<Security> {
-    const identity = await loadIdentity(home, settings);
-    return new Security(home, settings, crypto, trust, identity, await credentialsOf(identity));
+    return new Security(await Keyring.load(home, settings), crypto, trust);
   }
 
   private constructor(
-    home: Home,
-    private readonly settings: ServerSettings,
+    readonly keyring: Keyring,
     private readonly crypto: CryptoEngine,
     private readonly trust: TrustFile,
-    readonly identity: Identity,
-    readonly credentials: Credentials,
-  ) {
-    const roots = settings.ca.flatMap((file) => readCertificates(file).map((root) => root.raw));
-    this.authority = roots.length > 0 ? certificateAuthority(roots) : undefined;
-    this.sharedKeys = settings.psk ? parseSharedKeys(settings.psk, decodeText(readBytes(settings.psk))) : [];
-    this.secret = loadSecret(home, settings.secret);
-    this.tickets = ticketKeeper({ secrets: [this.derive("tickets")] });
+  ) {}
+
+  get identity(): Identity {
+    return this.keyring.current.keys.own.identity;
   }
+
+  get credentials(): Credentials {
+    return this.keyring.current.keys.own.credentials;
+  }
+
+  /** The same object for as long as nothing has changed. */
+  readonly rules = (): Rules => {
+    const { latest, hostNames } = this;
+    const loaded = this.keyring.current;
+    const trust = this.trust.current();
+    const { fault: trustFault, file: trustFile } = this.trust;
+    if (latest?.loaded === loaded && latest.rules.trust === trust && latest.rules.trustFault === trustFault) {
+      return latest.rules;
+    }
+    const rules = { ...loaded.keys, settings: loaded.settings, trust, trustFile, trustFault, hostNames };
+    this.latest = { loaded, rules };
+    return rules;
+  };
 
   /**
    * The key of one port's tokens and stateless resets. It outlasts a restart. A port that shared it would
@@ -108,44 +99,63 @@ export class Security {
     return this.derive(`port ${formatAddress(address)}`);
   }
 
-  clientOptions(remote: Address, serverName: string | undefined): Omit<ClientTlsOptions, "alpn"> {
-    const psks = this.keysFor(remote.host);
-    const verify = this.serverVerifier(remote.host, serverName);
+  clientOptions({ host }: Address, serverName: string | undefined): Omit<ClientTlsOptions, "alpn"> {
     const { crypto, credentials } = this;
-    return { crypto, keyLog, serverName, credentials, verify, psks: psks.length > 0 ? psks : undefined };
+    const verify = this.verifier({ peer: "server", host, serverName });
+    const beforeVerify = (peer: PeerCertificate) =>
+      this.lookUpFor(peer, { peer: "server", host, serverName });
+    return { crypto, keyLog, serverName, credentials, verify, beforeVerify, psks: this.keysToOffer(host) };
   }
 
+  /** `port` is the listening program's. */
   serverOptions(port: number): CommonTlsOptions & Omit<ServerPolicy, "alpn"> & { tickets: TicketKeeper } {
+    const { keys, secret, settings } = this.keyring.current;
+    if (this.keeper?.secret !== secret) {
+      this.keeper = { secret, tickets: ticketKeeper({ secrets: [this.derive("tickets")] }) };
+    }
     return {
       crypto: this.crypto,
       keyLog,
       credentials: this.credentials,
       clientAuth: this.allowsAnyone(port) ? undefined : { required: true, verify: this.clientVerifier(port) },
-      psks: this.sharedKeys,
-      tickets: this.tickets,
-      earlyData: this.settings.earlyData,
+      psks: keys.sharedKeys.all,
+      tickets: this.keeper.tickets,
+      earlyData: settings.earlyData,
     };
   }
 
-  credentialOf({ peerCertificates: chain, pskIdentity }: HandshakeSummary): Credential {
+  clientVerifier(port: number): Verifier {
+    return this.verifier({ peer: "client", port, checked: true });
+  }
+
+  allowsAnyone(port: number): boolean {
+    return allowsAnyone(this.keyring.current, port);
+  }
+
+  credentialOf({
+    peerCertificates: chain,
+    pskIdentity,
+  }: Pick<HandshakeSummary, "peerCertificates" | "pskIdentity">): Credential {
     if (chain.length > 0) return { id: idOfKey(readCertificate(chain).publicKey), chain };
-    return { id: pskIdentity && idOfSharedKey(pskIdentity), chain };
+    if (!pskIdentity) return { id: undefined, chain };
+    return { id: `psk:${Buffer.from(pskIdentity).toString()}`, chain, sharedKey: sharedKeyOf(pskIdentity) };
   }
 
-  /** Would a peer that proved this be let in on the port now? */
-  admitsClient(credential: Credential, port: number): boolean {
-    return this.allowsAnyone(port) || this.holds(credential, this.clientVerifier(port), this.sharedKeys);
+  /** Ask it before each socket or request, the first one too. */
+  passFor(credential: Credential, place: Place): Pass {
+    return new Pass(this.rules, credential, place);
   }
 
-  admitsServer(credential: Credential, remote: Address, serverName: string | undefined): boolean {
-    return this.holds(credential, this.serverVerifier(remote.host, serverName), this.keysFor(remote.host));
+  /** Why nothing unauthenticated may answer for this address, by the last answers for host names. */
+  expectationAt(host: string): string | undefined {
+    return expectationAt(this.rules(), host);
   }
 
-  /** Has the user said who must answer for this address? Then nothing unauthenticated may. */
-  expectsPeerAt(host: string): boolean {
-    const trust = this.trust.current();
-    // A line that cannot be read may have named it.
-    return trust.problems.length > 0 || trust.names(host) || this.keysFor(host).length > 0;
+  /** Brings every trusted host name up to date, if any needs it. With `recent`, a recent answer will do. */
+  lookUpAll(recent = false): Promise<void> | undefined {
+    const names = hostNamesIn(this.rules());
+    const maxAge = Math.max(recent ? FRESH : 0, (names.length - 1) * NAME_COST);
+    return this.hostNames.refresh(names, maxAge, LOOK_UP_PATIENCE);
   }
 
   nameOf(id: string | undefined): string | undefined {
@@ -153,77 +163,61 @@ export class Security {
     return id === this.identity.id ? "this host" : this.trust.current().find(id)?.name;
   }
 
-  private holds({ id, chain }: Credential, verify: Verifier, psks: readonly SharedKey[]): boolean {
-    if (chain.length === 0) return psks.some((key) => idOfSharedKey(key.identity) === id);
-    try {
-      const peer = readCertificate(chain);
-      // A connection may outlive its certificate; only a change of trust ends it.
-      verify(peer, Math.min(Date.now(), peer.notAfter));
-      return true;
-    } catch {
-      return false;
-    }
+  close(): void {
+    this.keyring.close();
+    this.hostNames.close();
   }
 
-  /**
-   * Hosts may share an identity. But where another is expected, our own key would mean that someone on the
-   * path has turned the connection back to our own listener.
-   */
-  private mayBeUs(host: string): boolean {
-    return !(this.authority || this.expectsPeerAt(host)) || isOwnAddress(host);
-  }
-
-  private keysFor(host: string): SharedKey[] {
-    return this.sharedKeys.filter((key) => key.covers(host));
-  }
-
-  private allowsAnyone(port: number): boolean {
-    return this.settings.allowAnyone.some((ranges) => includesPort(ranges, port));
-  }
-
-  private serverVerifier(host: string, serverName: string | undefined): Verifier {
-    const address = host.replace(/%.*/, "");
-    return this.verifier(
-      (id) => this.trust.current().mayAnswer(id, host) || (id === this.identity.id && this.mayBeUs(address)),
-      this.authority?.server(serverName ?? address),
-      (id) => [`the key ${id} is not trusted for ${address}`, `quicify trust add ${id} ${address}`],
-    );
-  }
-
-  clientVerifier(port: number): Verifier {
-    return this.verifier(
-      (id) => id === this.identity.id || this.trust.current().mayConnect(id, port),
-      this.authority?.client,
-      (id) =>
-        this.trust.current().find(id)
-          ? [`the key ${id} is not allowed on port ${port}`, `quicify trust add ${id} --ports PORTS`]
-          : [`the key ${id} is not trusted`, `quicify trust add ${id}`],
-    );
-  }
-
-  private verifier(
-    listed: (id: string) => boolean,
-    authority: Verifier | undefined,
-    explain: (id: string) => [cause: string, command: string],
-  ): Verifier {
-    return (peer, time) => {
-      const id = idOfKey(peer.publicKey);
-      if (listed(id)) return checkDates(peer, time);
-      let verdict = "";
-      try {
-        if (authority) return authority(peer, time);
-      } catch (error) {
-        verdict = `, and --ca does not vouch for it: ${messageOf(error)}`;
-      }
-      const [cause, command] = explain(id);
-      throw new Distrust(
-        `${cause} in ${this.trust.file}${verdict}`,
-        `if \`quicify id\` on that host prints this key, run here: ${command}`,
-      );
+  private verifier(place: Place): Verifier {
+    return ({ chain, publicKey }, time) => {
+      const verdict = judge(this.rules(), { id: idOfKey(publicKey), chain }, place, time);
+      if (verdict instanceof Distrust) throw verdict;
     };
   }
 
+  /** Looks up the host names on which the verdict on this server depends. No other dial waits for them. */
+  private lookUpFor(
+    { chain, publicKey }: PeerCertificate,
+    place: Place & { peer: "server" },
+  ): Promise<void> | undefined {
+    const rules = this.rules();
+    if (rules.trust.addresses.byHostName.size + rules.sharedKeys.addresses.byHostName.size === 0)
+      return undefined;
+    const id = idOfKey(publicKey);
+    const verdict = judge(rules, { id, chain }, place, Date.now());
+    const refused = verdict instanceof Distrust;
+    if (id === this.identity.id && (refused || verdict.by === "own key") && !isOwnAddress(place.host)) {
+      return this.lookUpAll();
+    }
+    if (!refused)
+      return this.hostNames.refresh(verdict.hostName ? [verdict.hostName] : [], FRESH, SHORT_PATIENCE);
+    const names = grantsFor(rules, id, chain).flatMap((grant) => grant.hostNames);
+    return this.hostNames.refresh(names, 0, LOOK_UP_PATIENCE);
+  }
+
+  /** A shared key is offered before the server has said who it is, so its host names are needed first. */
+  private keysToOffer(host: string): ClientTlsOptions["psks"] {
+    const { addresses } = this.keyring.current.keys.sharedKeys;
+    const choose = (): SharedKey[] => {
+      const named = [...addresses.byHostName].flatMap(([name, keys]) =>
+        this.hostNames.has(name, host) ? [keys] : [],
+      );
+      const chosen = new Set<SharedKey>();
+      for (const keys of [...named, ...addresses.covering(host)]) {
+        for (const key of keys) if (chosen.add(key).size === MAX_OFFERED_KEYS) return [...chosen];
+      }
+      return [...chosen];
+    };
+    const known = choose();
+    if (known.length > 0) return known;
+    if (addresses.byHostName.size === 0) return undefined;
+    const maxAge = (addresses.byHostName.size - 1) * NAME_COST;
+    return this.hostNames
+      .refresh(addresses.byHostName.keys(), maxAge, isOwnAddress(host) ? SHORT_PATIENCE : LOOK_UP_PATIENCE)
+      ?.then(choose);
+  }
+
   private derive(purpose: string): Uint8Array {
-    return new Uint8Array(hkdfSync("sha256", this.secret, "", `quicify 1 ${purpose}`, 32));
+    return new Uint8Array(hkdfSync("sha256", this.keyring.current.secret, "", `quicify 1 ${purpose}`, 32));
   }
 }

@@ -1,35 +1,20 @@
-// Reading, following and editing the trust file. Edits leave the user's comments and other lines as they are.
+// Reading the trust file, and following its changes.
 import fs from "node:fs";
-import { messageOf, printable } from "../../src/core.js";
-import { readTextIfPresent } from "../config/read.js";
-import { updateText } from "../config/write.js";
-import { quoted, UserError } from "../errors.js";
-import {
-  checkVersion,
-  formatEntry,
-  parseEntry,
-  parseTrust,
-  TRUST_VERSION,
-  Trust,
-  type TrustEntry,
-} from "./trust.js";
+import { messageOf } from "../../src/core.js";
+import { ReadError, readTextIfPresent } from "../config/read.js";
+import { codeOf } from "../errors.js";
+import { parseTrust, Trust } from "./trust.js";
 
-const HEADER = `# The peers that this host trusts, one a line: ID [name=NAME] [ports=PORTS] [ADDRESS or CIDR]...
-version ${TRUST_VERSION}
-`;
-const POLL_INTERVAL = 500;
+const POLL_INTERVAL = 250;
+/** Within this time of a change, a second one may leave the file's times as they are. */
+const CLOCK_GRAIN = 50;
+/** How long a file that someone has made unreadable counts as it was. */
+const PATIENCE = 5000;
+/** Errors that say nothing about the file, however long they last. */
+const SHORTAGES = /^E(MFILE|NFILE|NOMEM|NOBUFS|AGAIN|INTR)$/;
 
 export function readTrust(file: string): Trust {
   return parseTrust(file, readTextIfPresent(file) ?? "");
-}
-
-function stampOf(file: string): string {
-  try {
-    const status = fs.statSync(file, { throwIfNoEntry: false });
-    return status ? `${status.ino} ${status.size} ${status.ctimeMs}` : "absent";
-  } catch {
-    return "unreadable";
-  }
 }
 
 /**
@@ -37,26 +22,38 @@ function stampOf(file: string): string {
  * and on a timer, because inotify misses network file systems and links that are swapped.
  */
 export class TrustFile {
-  private stamp: string;
-  private trust: Trust;
-  private readonly timer = setInterval(() => this.current(), POLL_INTERVAL).unref();
+  /** Why the file cannot be used now. It then admits no one, but takes nothing away from those already in. */
+  fault: string | undefined;
+  /** Why the last read failed, if it did. */
+  readError: string | undefined;
+  private trust = new Trust([]);
+  /** Undefined while the file has to be read at the next look, whether it has changed or not. */
+  private stamp: string | undefined;
+  private text: string | undefined;
+  private failingSince = Number.POSITIVE_INFINITY;
+  private noticeDue: number | undefined;
+  private readonly timer = setInterval(() => this.poll(), POLL_INTERVAL).unref();
 
-  /** `onChange` is called after each change, never from inside `current`. */
+  /** `onChange` is called a moment after a change, so that an editor has time to finish writing. */
   constructor(
     readonly file: string,
     private readonly onChange: (trust: Trust) => void = () => {},
   ) {
-    this.stamp = stampOf(file);
-    this.trust = this.read();
+    this.current();
+    this.noticeDue = undefined;
   }
 
-  /** Never throws: a file that cannot be read trusts no one, and says why in `problems`. */
+  /** What the file held when it could last be used. Never throws. */
   current(): Trust {
-    const stamp = stampOf(this.file);
-    if (stamp !== this.stamp) {
-      this.stamp = stamp;
-      this.trust = this.read();
-      setImmediate(() => this.onChange(this.trust));
+    try {
+      const status = fs.statSync(this.file, { throwIfNoEntry: false });
+      const stamp = status ? `${status.ino} ${status.size} ${status.ctimeMs}` : "absent";
+      if (stamp === this.stamp) return this.trust;
+      const isRecent = status && Math.abs(Date.now() - status.ctimeMs) < CLOCK_GRAIN;
+      this.take(readTextIfPresent(this.file) ?? "");
+      this.stamp = isRecent ? undefined : stamp;
+    } catch (error) {
+      this.failed(error instanceof ReadError ? error : new ReadError(this.file, error));
     }
     return this.trust;
   }
@@ -65,80 +62,38 @@ export class TrustFile {
     clearInterval(this.timer);
   }
 
-  private read(): Trust {
+  private take(text: string): void {
+    if (text === this.text && !this.readError) return;
+    this.text = text;
+    this.readError = this.fault = undefined;
+    this.failingSince = Number.POSITIVE_INFINITY;
     try {
-      return readTrust(this.file);
+      this.trust = parseTrust(this.file, text);
     } catch (error) {
-      return new Trust([], [messageOf(error)]);
+      this.fault = messageOf(error);
     }
+    this.changed();
   }
-}
 
-interface Line {
-  text: string;
-  readonly entry: TrustEntry | undefined;
-}
-
-function lineOf(text: string): Line {
-  try {
-    return { text, entry: parseEntry(text) };
-  } catch {
-    return { text, entry: undefined };
+  private failed(error: ReadError): void {
+    this.stamp = undefined;
+    if (!this.readError) this.changed();
+    this.readError = error.message;
+    this.failingSince = Math.min(this.failingSince, Date.now());
+    const mayPass = SHORTAGES.test(codeOf(error) ?? "") || Date.now() - this.failingSince < PATIENCE;
+    if (this.fault || (mayPass && this.text !== undefined)) return;
+    this.fault = error.message;
+    this.changed();
   }
-}
 
-function edit(file: string, change: (lines: Line[]) => Line[]): Promise<void> {
-  return updateText(file, (text) => {
-    const lines = (text?.trim() ? text : HEADER).trimEnd().split("\n");
-    checkVersion(file, lines);
-    return change(lines.map(lineOf))
-      .map((line) => `${line.text}\n`)
-      .join("");
-  });
-}
+  private changed(): void {
+    this.noticeDue ??= performance.now() + POLL_INTERVAL;
+  }
 
-/** Adds a peer. A known one gains the addresses, and takes the name and ports if they are given. */
-export async function addTrust(file: string, added: TrustEntry): Promise<TrustEntry> {
-  let result = added;
-  await edit(file, (lines) => {
-    if (
-      added.name &&
-      lines.some(({ entry }) => entry && entry.name === added.name && entry.id !== added.id)
-    ) {
-      throw new UserError(
-        `another identity is named ${added.name}; choose another name, or \`quicify trust remove ${added.name}\` first`,
-      );
-    }
-    const own = lines.filter(({ entry }) => entry?.id === added.id);
-    const known = own.flatMap(({ entry }) => entry ?? []);
-    const limited = known.length > 0 && known.every((entry) => entry.ports);
-    result = {
-      id: added.id,
-      name: added.name ?? known.find((entry) => entry.name)?.name,
-      ports: added.ports ?? (limited ? known.flatMap((entry) => entry.ports ?? []) : undefined),
-      addresses: [...new Set([...known, added].flatMap((entry) => entry.addresses))],
-    };
-    const comments = own.flatMap(({ text }) => /#.*/s.exec(text)?.[0] ?? []);
-    const merged = { text: [formatEntry(result), ...comments].join(" "), entry: result };
-    if (own.length === 0) return [...lines, merged];
-    return lines.flatMap((line) => (line === own[0] ? merged : own.includes(line) ? [] : line));
-  });
-  return result;
-}
-
-/** Removes the peers with these identities or names: all of them, or none if one is unknown. */
-export async function removeTrust(file: string, peers: readonly string[]): Promise<TrustEntry[]> {
-  let removed: TrustEntry[] = [];
-  await edit(file, (lines) => {
-    const entries = lines.flatMap(({ entry }) => entry ?? []);
-    const ids = peers.flatMap((peer) => {
-      const found = entries.filter(({ id, name }) => id === peer.toLowerCase() || name === peer.normalize());
-      if (found.length === 0)
-        throw new UserError(`${printable(file)} has no identity or name ${quoted(peer)}`);
-      return found.map(({ id }) => id);
-    });
-    removed = entries.filter(({ id }) => ids.includes(id));
-    return lines.filter(({ entry }) => !entry || !removed.includes(entry));
-  });
-  return removed;
+  private poll(): void {
+    this.current();
+    if (this.noticeDue === undefined || performance.now() < this.noticeDue) return;
+    this.noticeDue = undefined;
+    this.onChange(this.trust);
+  }
 }

@@ -1,148 +1,109 @@
-// The trust file: one peer a line, as `ID [name=NAME] [ports=PORTS] [ADDRESS or CIDR]...`.
-import net from "node:net";
+// The trust file at one moment. It knows nothing of the host's own key, or of authorities.
 import { printable } from "../../src/core.js";
-import { expected, type Kind } from "../config/flags.js";
-import { formatPorts, includesPort, type PortRange, ports } from "../config/kinds.js";
-import { checkDecoded } from "../config/read.js";
+import type { PortRange } from "../config/kinds.js";
 import { UserError } from "../errors.js";
-import { parseId } from "./id.js";
+import { AddressIndex, isHostName } from "./addresses.js";
+import { isCertificateName, parseEntry, type TrustEntry, versionOf, whoOf } from "./entry.js";
 
-export const TRUST_VERSION = 1;
+/** A file with more is some other file. */
+const MAX_PROBLEMS = 1000;
 
-export interface TrustEntry {
-  readonly id: string;
+/** In order, with those that touch joined. */
+export function joinRanges(ranges: readonly PortRange[]): PortRange[] {
+  const joined: [number, number][] = [];
+  for (const [first, last] of ranges.toSorted(([a], [b]) => a - b)) {
+    const previous = joined.at(-1);
+    if (previous && first <= previous[1]) previous[1] = Math.max(previous[1], last);
+    else joined.push([first, last]);
+  }
+  return joined;
+}
+
+/** What all the lines about one key or certificate name allow together. */
+export class Grant {
   readonly name: string | undefined;
-  /** Our ports that it may connect to; undefined for all. */
   readonly ports: readonly PortRange[] | undefined;
-  /** The addresses and CIDRs that it may answer for when we connect. */
-  readonly addresses: readonly string[];
-}
+  readonly hostNames: readonly string[];
 
-export const peerName: Kind<string> = {
-  placeholder: "NAME",
-  parse(text) {
-    if (/^[\p{L}\p{N}_][\p{L}\p{M}\p{N}_.@:-]{0,252}$/u.test(text)) return text.normalize();
-    throw expected("a name of letters, digits and _ . @ : -", text);
-  },
-};
-
-const familyOf = (host: string): "ipv4" | "ipv6" => (host.includes(":") ? "ipv6" : "ipv4");
-const withoutZone = (host: string): string => host.replace(/%[^/]*/, "");
-
-/** An address or CIDR in canonical text. */
-export function parseNetwork(text: string): string {
-  const [, host = "", length] = /^\[?([^\]/]*)\]?(?:\/(\d{1,3}))?$/.exec(withoutZone(text)) ?? [];
-  if (!net.isIP(host) || Number(length) > (net.isIPv4(host) ? 32 : 128)) {
-    throw expected("an address or CIDR, such as 192.0.2.7, 192.0.2.0/24 or 2001:db8::/32", text);
+  /** `problem` is that of a line about it which makes no sense. */
+  constructor(
+    readonly id: string,
+    entries: readonly TrustEntry[],
+    readonly problem: string | undefined,
+  ) {
+    this.name = entries.find((entry) => entry.name)?.name;
+    const limited = entries.every((entry) => entry.ports);
+    this.ports = limited ? joinRanges(entries.flatMap((entry) => entry.ports ?? [])) : undefined;
+    this.hostNames = [...new Set(entries.flatMap((entry) => entry.addresses.filter(isHostName)))];
   }
-  const { address } = new net.SocketAddress({ address: host, family: familyOf(host) });
-  const mapped = /^::ffff:(\d+\..*)/.exec(address)?.[1];
-  if (mapped && length === undefined) return mapped;
-  if (mapped && Number(length) >= 96) return `${mapped}/${Number(length) - 96}`;
-  return length === undefined ? address : `${address}/${Number(length)}`;
-}
 
-/** Undefined for a line with no entry. Throws a UserError for one that makes no sense. */
-export function parseEntry(line: string): TrustEntry | undefined {
-  const [first, ...words] = line
-    .replace(/#.*/s, "")
-    .trim()
-    .replace(/\s+/g, " ")
-    .replace(/ ?([=,]) ?/g, "$1")
-    .split(" ");
-  if (!first || first.toLowerCase() === "version") return undefined;
-  const id = parseId(first);
-  let name: string | undefined;
-  let allowed: PortRange[] | undefined;
-  const addresses: string[] = [];
-  for (const word of words) {
-    checkDecoded(word);
-    const [, key, value = ""] = /^(\w+)=(.*)$/.exec(word) ?? [];
-    if (key === undefined) addresses.push(...word.split(",").map(parseNetwork));
-    else if (key.toLowerCase() === "name") name = peerName.parse(value);
-    else if (key.toLowerCase() === "ports") allowed = [...(allowed ?? []), ...ports.parse(value)];
-    else throw expected("name=NAME, ports=PORTS or an address", word);
+  mayConnect(port: number): boolean {
+    const { ports } = this;
+    if (!ports) return true;
+    let [low, high] = [0, ports.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (ports[middle][1] < port) low = middle + 1;
+      else high = middle;
+    }
+    return low < ports.length && ports[low][0] <= port;
   }
-  return { id, name, ports: allowed, addresses };
 }
 
-export function formatEntry(entry: TrustEntry): string {
-  const words = [entry.name && `name=${entry.name}`, entry.ports && `ports=${formatPorts(entry.ports)}`];
-  return [entry.id, ...words.filter(Boolean), ...entry.addresses].join(" ");
-}
-
-/** Throws a UserError if the text is of a version that this program would misread. */
-export function checkVersion(file: string, lines: readonly string[]): void {
-  lines.forEach((line, index) => {
-    const version = /^\s*version\b[\s=]*([^\s#]*)/i.exec(line)?.[1];
-    if (version === undefined || version === String(TRUST_VERSION)) return;
-    const place = `${printable(file)}:${index + 1}`;
-    throw new UserError(`${place}: this quicify reads version ${TRUST_VERSION}, not "${printable(version)}"`);
-  });
-}
-
-/** One list for each family, because a BlockList would find every IPv4 address inside ::/0. */
-type Networks = Readonly<Record<"ipv4" | "ipv6", net.BlockList>>;
-
-function networkList(networks: readonly string[]): Networks {
-  const result = { ipv4: new net.BlockList(), ipv6: new net.BlockList() };
-  for (const [host = "", length] of networks.map((network) => network.split("/"))) {
-    const family = familyOf(host);
-    result[family].addSubnet(host, Number(length ?? (family === "ipv4" ? 32 : 128)), family);
-  }
-  return result;
-}
-
-function covers(networks: Networks, host: string): boolean {
-  return networks[familyOf(host)].check(withoutZone(host), familyOf(host));
-}
-
-/** The file at one moment. It knows nothing of the host's own key, or of authorities. */
 export class Trust {
-  private readonly byId = new Map<string, TrustEntry[]>();
-  private everyNetwork: Networks | undefined;
+  /** Gives the `id` of each entry. */
+  readonly addresses = new AddressIndex<string>();
+  readonly hasCertificateNames: boolean;
+  private readonly grants = new Map<string, Grant>();
 
+  /**
+   * `problems` has "FILE:LINE: cause" for each line that makes no sense, and `spoilt` has them by whom they are
+   * about. Such a line may have been meant as a limit, so it counts as an entry that allows nothing.
+   */
   constructor(
     readonly entries: readonly TrustEntry[],
-    /** "FILE:LINE: cause" for each line that grants nothing because it makes no sense. */
     readonly problems: readonly string[] = [],
+    spoilt: ReadonlyMap<string, string> = new Map(),
   ) {
-    for (const entry of entries) this.byId.set(entry.id, [...(this.byId.get(entry.id) ?? []), entry]);
+    const byId = new Map<string, TrustEntry[]>([...spoilt.keys()].map((id) => [id, []]));
+    for (const entry of entries) {
+      if (!byId.get(entry.id)?.push(entry)) byId.set(entry.id, [entry]);
+      for (const address of entry.addresses) this.addresses.add(address, entry.id);
+    }
+    for (const [id, own] of byId) this.grants.set(id, new Grant(id, own, spoilt.get(id)));
+    this.hasCertificateNames = [...byId.keys()].some(isCertificateName);
   }
 
-  /** A key on several lines has the rights of them all; this is the first. */
-  find(id: string): TrustEntry | undefined {
-    return this.byId.get(id)?.[0];
+  find(id: string): Grant | undefined {
+    return this.grants.get(id);
   }
 
-  mayConnect(id: string, port: number): boolean {
-    return this.byId.get(id)?.some((entry) => !entry.ports || includesPort(entry.ports, port)) ?? false;
-  }
-
+  /** Does an address or CIDR of its own cover this one? */
   mayAnswer(id: string, host: string): boolean {
-    return covers(networkList(this.byId.get(id)?.flatMap((entry) => entry.addresses) ?? []), host);
-  }
-
-  /** Does any entry cover this address? */
-  names(host: string): boolean {
-    this.everyNetwork ??= networkList(this.entries.flatMap((entry) => entry.addresses));
-    return covers(this.everyNetwork, host);
+    return this.addresses.covering(host).some((ids) => ids.has(id));
   }
 }
 
 /** A bad line costs only its own peer, so that one slip neither cuts off the rest nor keeps a removed one. */
 export function parseTrust(file: string, text: string): Trust {
   const lines = text.split("\n");
-  checkVersion(file, lines);
+  const version = versionOf(file, lines);
   const problems: string[] = [];
-  const entries = lines.flatMap((line, index) => {
+  const spoilt = new Map<string, string>();
+  const entries: TrustEntry[] = [];
+  lines.forEach((line, index) => {
     try {
-      return parseEntry(line) ?? [];
+      const entry = line && parseEntry(line, version);
+      if (entry) entries.push(entry);
     } catch (error) {
       if (!(error instanceof UserError)) throw error;
-      problems.push(`${printable(file)}:${index + 1}: ${error.message}`);
-      return [];
+      const problem = `${printable(file)}:${index + 1}: ${error.message}`;
+      if (problems.push(problem) > MAX_PROBLEMS) {
+        throw new UserError(`over ${MAX_PROBLEMS} lines make no sense; the first is ${problems[0]}`);
+      }
+      const id = whoOf(line);
+      if (id) spoilt.set(id, problem);
     }
   });
-  return new Trust(entries, problems);
+  return new Trust(entries, problems, spoilt);
 }

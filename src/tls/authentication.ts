@@ -7,7 +7,7 @@ import { readCertificate } from "./certificate.js";
 import { concat, fromText, integer, vector } from "./codec.js";
 import type { Context, Role, Secrets } from "./context.js";
 import { Level, TlsError } from "./handshake.js";
-import type { Expecting, Signing, State } from "./machine.js";
+import { after, type Expecting, type Signing, type State } from "./machine.js";
 import {
   HEADER_LENGTH,
   MessageType,
@@ -16,7 +16,14 @@ import {
   writeCertificate,
   writeMessage,
 } from "./messages.js";
-import type { Credentials, PeerCertificate, SchemeName, Verifier } from "./options.js";
+import type {
+  ClientAuth,
+  ClientTlsOptions,
+  Credentials,
+  PeerCertificate,
+  SchemeName,
+  Verifier,
+} from "./options.js";
 import { keyInput, SCHEMES, schemesFor, USABLE_KEYS } from "./schemes.js";
 
 export function sameSecret(one: Uint8Array, other: Uint8Array): boolean {
@@ -79,16 +86,18 @@ export function checkTrust(
 export function expectCertificate(
   context: Context,
   secrets: Secrets,
-  demand: { readonly required: boolean; readonly verify: Verifier },
+  demand: ClientAuth & Pick<ClientTlsOptions, "beforeVerify">,
   next: () => State,
 ): Expecting {
   function onCertificate(message: Uint8Array): State {
     const chain = parseCertificate(message).map((certificate) => new Uint8Array(certificate));
     context.transcript.add(message);
     if (chain.length > 0) {
-      return expectCertificateVerify(context, secrets, checkTrust(context, demand.verify, chain), next);
+      return after(demand.beforeVerify?.(readCertificate(chain)), () =>
+        expectCertificateVerify(context, secrets, checkTrust(context, demand.verify, chain), next),
+      );
     }
-    if (!demand.required) return next();
+    if (demand.required === false) return next();
     const alert = context.peer === "client" ? Alert.CertificateRequired : Alert.DecodeError;
     throw new TlsError(alert, `the ${context.peer} sent no certificate`);
   }

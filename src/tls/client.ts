@@ -5,7 +5,7 @@ import { printable } from "../text.js";
 import { Alert } from "./alert.js";
 import { expectCertificate, expectFinished, proofFor, sendFinished, sendProof } from "./authentication.js";
 import { type SentOffer, sendClientHello } from "./client-hello.js";
-import { checkAlpn, checkPsks, configure } from "./config.js";
+import { checkAlpn, checkPsks, checkVerifier, configure } from "./config.js";
 import { Context, type Secrets } from "./context.js";
 import {
   checkAnswer,
@@ -28,7 +28,7 @@ import {
   TlsError,
 } from "./handshake.js";
 import { KeySchedule } from "./key-schedule.js";
-import { type Expecting, Machine, type State } from "./machine.js";
+import { after, type Expecting, Machine, type State } from "./machine.js";
 import {
   HOST_NAME,
   MessageType,
@@ -47,6 +47,7 @@ import {
   MAX_TICKET_LENGTH,
   newSession,
   type Psk,
+  peerOfSession,
   reviveSession,
   type Session,
   type Standing,
@@ -77,16 +78,28 @@ const illegal = (message: string): TlsError => new TlsError(Alert.IllegalParamet
 /** Throws a TypeError or RangeError for options that no handshake could work with. */
 export function clientHandshake(options: ClientTlsOptions): (host: HandshakeHost) => Handshake {
   const { credentials, verify, psks = [] } = options;
+  const known = psks instanceof Promise ? [] : psks;
   checkAlpn(options.alpn);
-  checkPsks(psks);
-  if (!verify && psks.length === 0) throw new TypeError("a client needs a verifier or a pre-shared key");
+  checkPsks(known);
+  checkVerifier(options);
+  if (!verify && known.length === 0) throw new TypeError("a client needs a verifier or a pre-shared key");
   const hostName = hostNameOf(options.serverName);
   const config = configure(options);
-  const standing = { credentials, verify, psks, certificateRequired: true };
   return (host) => {
     const context = new Context("client", host, config);
     context.summary.serverName = options.serverName;
-    return new Machine(context, () => start({ context, options, standing }, hostName));
+    const standing = { credentials, verify, psks: known, certificateRequired: true };
+    return new Machine(context, () => {
+      const remembered = options.beforeVerify && options.ticket && peerOfSession(options.ticket);
+      const pending = [
+        remembered && options.beforeVerify?.(remembered),
+        psks instanceof Promise && psks.then((later) => Object.assign(standing, { psks: later })),
+      ].filter(Boolean);
+      return after(pending.length > 0 ? Promise.allSettled(pending) : undefined, () => {
+        if (psks instanceof Promise) checkPsks(standing.psks);
+        return start({ context, options, standing }, hostName);
+      });
+    });
   };
 }
 
@@ -238,7 +251,7 @@ function expectServerProof(client: Client, secrets: Secrets): Expecting {
   const { verify } = client.standing;
   if (!verify) throw new TlsError(Alert.UnknownPskIdentity, "the server took none of our pre-shared keys");
   const certificate = (requested: readonly number[] | undefined): Expecting =>
-    expectCertificate(context, secrets, { required: true, verify }, () =>
+    expectCertificate(context, secrets, { verify, beforeVerify: client.options.beforeVerify }, () =>
       expectFinished(context, secrets, () => finish(client, secrets, requested, undefined)),
     );
   function onCertificateRequest(message: Uint8Array): State {

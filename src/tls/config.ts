@@ -5,7 +5,7 @@ import { printable } from "../text.js";
 import { fromText, toText } from "./codec.js";
 import { GROUPS, type Group } from "./groups.js";
 import type { CipherSuite } from "./handshake.js";
-import type { Alpn, CommonTlsOptions, ExternalPsk } from "./options.js";
+import type { Alpn, ClientTlsOptions, CommonTlsOptions, ExternalPsk, ServerPolicy } from "./options.js";
 import { SUITES } from "./suites.js";
 
 export interface Config {
@@ -51,10 +51,48 @@ export function checkAlpn(alpn: Alpn): void {
   }
 }
 
-export function checkPsks(psks: readonly ExternalPsk[] = []): void {
-  for (const { identity, key } of psks) {
+type PskIndex = ReadonlyMap<string, ExternalPsk>;
+
+const pskIndexes = new WeakMap<readonly ExternalPsk[], PskIndex>();
+
+/** Checks the keys, and gives them by identity. Of two with one identity, the first counts. */
+export function checkPsks(psks: readonly ExternalPsk[] = []): PskIndex {
+  const known = pskIndexes.get(psks);
+  if (known) return known;
+  const index = new Map<string, ExternalPsk>();
+  for (const psk of psks) {
+    const { identity, key } = psk;
     if (identity.length < 1 || identity.length > 1024 || key.length === 0) {
       throw new RangeError("a pre-shared key needs an identity of 1 to 1024 bytes, and a key");
     }
+    if (!index.has(toText(identity))) index.set(toText(identity), psk);
+  }
+  if (Object.isFrozen(psks)) pskIndexes.set(psks, index);
+  return index;
+}
+
+/** An option that is meant to narrow whom we trust, and is not understood, would otherwise admit more. */
+function refuseStray(options: object, stray: RegExp, instead: string): void {
+  const [found] = Object.entries(options).find(([key, value]) => value && stray.test(key)) ?? [];
+  if (found) throw new TypeError(`"${printable(found)}" is not an option here; use ${instead}`);
+}
+
+export function checkVerifier(options: ClientTlsOptions): void {
+  refuseStray(options, /^(crls?|checkServerIdentity)$/, "verify");
+  if (options.verify && typeof options.verify !== "function")
+    throw new TypeError("verify must be a function");
+}
+
+export function checkClientAuth(policy: Pick<ServerPolicy, "clientAuth">): void {
+  const { clientAuth } = policy;
+  refuseStray(policy, /^crls?$/, "certificateAuthority(roots, revocationLists)");
+  if (!clientAuth) {
+    const meansClientAuth =
+      /client.?(auth|cert|ca)|verif|^(ca|requestCert|rejectUnauthorized|required|mtls)$/i;
+    refuseStray(policy, meansClientAuth, "clientAuth: { verify }");
+  } else if (typeof clientAuth.verify !== "function") {
+    throw new TypeError("clientAuth needs a verify function");
+  } else if (!["boolean", "undefined"].includes(typeof clientAuth.required)) {
+    throw new TypeError("clientAuth.required must be true or false");
   }
 }

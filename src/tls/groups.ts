@@ -1,6 +1,5 @@
 // Key exchange (RFC 8446 section 4.2.8). In the hybrid group each value is the ML-KEM part, then the X25519 part.
-import { createRequire } from "node:module";
-import type * as MlKem from "@noble/post-quantum/ml-kem.js";
+import { ml_kem768 as kem } from "@noble/post-quantum/ml-kem.js";
 import type { CryptoEngine, CurveName, KeyAgreement } from "../crypto/engine.js";
 import { Alert } from "./alert.js";
 import { concat } from "./codec.js";
@@ -24,14 +23,6 @@ export const GROUPS: readonly Group[] = [
 ];
 
 const UNCOMPRESSED_POINT = 4;
-
-let loadedKem: typeof MlKem.ml_kem768 | undefined;
-
-/** Loaded by the first handshake that needs it, which cannot wait for an import(). */
-function kem(): typeof MlKem.ml_kem768 {
-  loadedKem ??= (createRequire(import.meta.url)("@noble/post-quantum/ml-kem.js") as typeof MlKem).ml_kem768;
-  return loadedKem;
-}
 
 function invalid(group: Group, cause?: unknown): TlsError {
   return new TlsError(Alert.IllegalParameter, `the peer's ${group.name} key share is not valid`, { cause });
@@ -63,14 +54,12 @@ export interface OfferedShare {
 export function offerShare(engine: CryptoEngine, group: Group): OfferedShare {
   const own = engine.keyAgreement(group.curve);
   if (!group.hybrid) return { group, share: own.publicKey, complete: (share) => agree(group, own, share) };
-  const { publicKey, secretKey } = kem().keygen();
+  const { publicKey, secretKey } = kem.keygen();
   return {
     group,
     share: concat(publicKey, own.publicKey),
     complete(share) {
-      const secret = checked(group, () =>
-        kem().decapsulate(share.subarray(0, -group.pointLength), secretKey),
-      );
+      const secret = checked(group, () => kem.decapsulate(share.subarray(0, -group.pointLength), secretKey));
       return concat(secret, agree(group, own, share));
     },
   };
@@ -85,7 +74,7 @@ export function answerShare(
   const own = engine.keyAgreement(group.curve);
   const secret = agree(group, own, clientShare);
   if (!group.hybrid) return { share: own.publicKey, secret };
-  const { encapsulate } = kem();
+  const { encapsulate } = kem;
   const answer = checked(group, () => encapsulate(clientShare.subarray(0, -group.pointLength)));
   return { share: concat(answer.cipherText, own.publicKey), secret: concat(answer.sharedSecret, secret) };
 }

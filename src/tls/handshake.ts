@@ -9,6 +9,9 @@ export const enum Level {
   Application,
 }
 
+/** The most certificates that a peer may send. */
+export const MAX_CHAIN_LENGTH = 10;
+
 export interface CipherSuite {
   readonly id: number;
   readonly aead: AeadName;
@@ -50,7 +53,7 @@ export interface HandshakeSummary {
   readonly earlyData: boolean;
   readonly suite?: CipherSuite;
   readonly group?: GroupName;
-  /** The external key that authenticated this connection, or the one that it resumes. */
+  /** The very `identity` array of the external key that authenticated this connection, or the one that it resumes. */
   readonly pskIdentity?: Uint8Array | undefined;
 }
 

@@ -1,4 +1,4 @@
-// Runs a handshake's states: cuts the CRYPTO bytes into messages, and suspends on a signer.
+// Runs a handshake's states: cuts the CRYPTO bytes into messages, and suspends on a signer or a look-up.
 import { messageOf } from "../text.js";
 import { Alert } from "./alert.js";
 import { EMPTY } from "./codec.js";
@@ -21,7 +21,21 @@ export interface Signing {
   signed(signature: Uint8Array): State;
 }
 
-export type State = Expecting | Signing;
+/** Waits for something that our own side needs. What the peer sends meanwhile is kept for later. */
+interface Waiting {
+  readonly until: Promise<unknown>;
+  next(): State;
+}
+
+export type State = Expecting | Signing | Waiting;
+
+/** `next` now, or once `pending` has settled. */
+export function after(pending: Promise<unknown> | undefined, next: () => State): State {
+  return pending ? { until: pending, next } : next();
+}
+
+/** More than the rest of any flight. */
+const MAX_BACKLOG_BYTES = 16_384;
 
 /** For each signer. Further handshakes fail at once rather than queue without end. */
 export const MAX_PENDING_SIGNATURES = 1024;
@@ -40,23 +54,33 @@ export class Machine implements Handshake {
   /** The start of a message whose rest is to come: the first `heldLength` bytes. */
   private held: Uint8Array = EMPTY;
   private heldLength = 0;
+  /** Defined while waiting. */
+  private backlog: { bytes: number; readonly pieces: [Level, Uint8Array][] } | undefined;
 
   /** `first` is the first state, or sends the first message and returns the state after it. */
   constructor(
     private readonly context: Context,
-    private readonly first: Expecting | (() => Expecting),
+    private readonly first: Expecting | (() => State),
   ) {
     this.summary = context.summary;
     if (typeof first !== "function") this.expecting = first;
   }
 
   start(): void {
-    if (typeof this.first === "function") this.expecting = this.first();
+    if (typeof this.first === "function") this.enter(this.first());
   }
 
   receive(level: Level, bytes: Uint8Array): void {
     let rest = this.heldLength > 0 ? this.hold(bytes) : bytes;
     while (rest.length > 0) {
+      if (this.backlog) {
+        this.backlog.bytes += rest.length;
+        if (this.backlog.bytes > MAX_BACKLOG_BYTES) {
+          throw new TlsError(Alert.UnexpectedMessage, "too many TLS bytes came out of turn");
+        }
+        this.backlog.pieces.push([level, new Uint8Array(rest)]);
+        return;
+      }
       const state = this.expecting;
       this.expecting = undefined;
       const handle = state?.level === level ? state.on[rest[0] as MessageType] : undefined;
@@ -78,7 +102,7 @@ export class Machine implements Handshake {
   }
 
   abandon(): void {
-    this.expecting = undefined;
+    this.expecting = this.backlog = undefined;
     this.stopSigning()?.abort();
   }
 
@@ -97,7 +121,21 @@ export class Machine implements Handshake {
 
   private enter(state: State): void {
     if ("signer" in state) this.sign(state);
+    else if ("until" in state) this.wait(state);
     else this.expecting = state;
+  }
+
+  private wait({ until, next }: Waiting): void {
+    this.backlog = { bytes: 0, pieces: [] };
+    const proceed = (): void =>
+      this.context.host.resume(() => {
+        const { backlog } = this;
+        if (!backlog) return;
+        this.backlog = undefined;
+        this.enter(next());
+        for (const [level, bytes] of backlog.pieces) this.receive(level, bytes);
+      });
+    until.then(proceed, proceed);
   }
 
   private sign({ signer, scheme, content, signed }: Signing): void {

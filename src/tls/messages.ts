@@ -17,7 +17,7 @@ import {
   writeCodes,
   writeExtensions,
 } from "./extensions.js";
-import { QuicRuleError, TlsError } from "./handshake.js";
+import { MAX_CHAIN_LENGTH, QuicRuleError, TlsError } from "./handshake.js";
 import type { ClientOffer } from "./options.js";
 
 export enum MessageType {
@@ -49,7 +49,6 @@ export const RETRY_RANDOM: Uint8Array = Buffer.from(
 export const HOST_NAME = /^[\x21-\x7e]{1,255}$/;
 
 const MAX_MESSAGE_LENGTH = 65536;
-const MAX_CHAIN_LENGTH = 10;
 
 export function writeMessage(type: MessageType, ...parts: readonly Uint8Array[]): Uint8Array {
   return concat(integer(1, type), vector(3, ...parts));

@@ -3,13 +3,12 @@ import { printable } from "../text.js";
 import { Alert } from "./alert.js";
 import { type Proof, proofFor } from "./authentication.js";
 import { coversName } from "./certificate.js";
-import { same } from "./codec.js";
 import type { Context } from "./context.js";
 import type { Group } from "./groups.js";
 import { type CipherSuite, TlsError } from "./handshake.js";
 import type { ClientHello } from "./messages.js";
 import type { Credentials, ServerPolicy, TicketKeeper } from "./options.js";
-import { externalPsk, type Psk, reviveSession, type Standing, sessionPsk } from "./session.js";
+import { externalPsk, type Psk, pskNamed, reviveSession, type Standing, sessionPsk } from "./session.js";
 
 /** Each may cost a decryption and a check of trust. */
 const MAX_PSKS_TRIED = 32;
@@ -60,7 +59,7 @@ export function chooseKey(
   if (suites.length === 0) throw new TlsError(Alert.HandshakeFailure, "no cipher suite is common");
 
   function find(identity: Uint8Array): Psk | undefined {
-    const external = standing.psks.find((psk) => same(psk.identity, identity));
+    const external = pskNamed(standing, identity);
     if (external) return externalPsk(external);
     const state = tickets?.open(identity);
     const session = state && reviveSession(context, standing, state);

@@ -77,9 +77,12 @@ export interface ClientTlsOptions extends CommonTlsOptions {
   readonly serverName?: string | undefined;
   /** May be left out only with `psks`; a server that answers with a certificate is then refused. */
   readonly verify?: Verifier | undefined;
+  /** Gets the certificate that `verify` is about to judge, not yet proved. The handshake waits for a promise. */
+  readonly beforeVerify?: ((peer: PeerCertificate) => Promise<unknown> | undefined) | undefined;
   /** Shown if the server asks. */
   readonly credentials?: Credentials | undefined;
-  readonly psks?: readonly ExternalPsk[] | undefined;
+  /** The handshake waits for a promise, which needs `verify` beside it. */
+  readonly psks?: readonly ExternalPsk[] | Promise<readonly ExternalPsk[]> | undefined;
   /** One that `onTicket` got. If it is damaged, expired or no longer trusted, the handshake is a full one. */
   readonly ticket?: Uint8Array | undefined;
   /** The bytes are secret, versioned, and can be stored. `expires` is in milliseconds since 1970. */
@@ -95,13 +98,20 @@ export interface ClientOffer {
   readonly serverName: string | undefined;
 }
 
+export interface ClientAuth {
+  /** True by default. */
+  readonly required?: boolean | undefined;
+  readonly verify: Verifier;
+}
+
 /** How a server treats one client. */
 export interface ServerPolicy {
   readonly alpn: Alpn;
   /** Of several, the first whose names match the SNI; failing that, the first. Optional only with `psks`. */
   readonly credentials?: Credentials | readonly Credentials[] | undefined;
   /** Asks for a client certificate. One that is shown must pass `verify`, even if it is not required. */
-  readonly clientAuth?: { readonly required: boolean; readonly verify: Verifier } | undefined;
+  readonly clientAuth?: ClientAuth | undefined;
+  /** A frozen list is indexed once, so that its length costs a handshake nothing. */
   readonly psks?: readonly ExternalPsk[] | undefined;
   /** Accepts 0-RTT. Needs `tickets`. */
   readonly earlyData?: boolean | undefined;
@@ -126,6 +136,8 @@ export type ServerTlsOptions = CommonTlsOptions & {
 } & (
     | ServerPolicy
     | {
+        /** For a policy that has none of its own. */
+        readonly clientAuth?: ClientAuth | undefined;
         /** Called once a connection. Undefined refuses with no_application_protocol; a TlsError, with its alert. */
         select(offer: ClientOffer): ServerPolicy | undefined;
       }

@@ -10,7 +10,7 @@ import {
   sendProof,
 } from "./authentication.js";
 import { EMPTY, integer, same } from "./codec.js";
-import { checkAlpn, checkPsks, configure } from "./config.js";
+import { checkAlpn, checkClientAuth, checkPsks, configure } from "./config.js";
 import { Context, type Secrets } from "./context.js";
 import {
   Extension,
@@ -69,7 +69,8 @@ const CONNECTED: Expecting = { level: Level.Application, on: {} };
 
 /** Throws a TypeError or RangeError for options that no handshake could work with. */
 export function serverHandshake(options: ServerTlsOptions): (host: HandshakeHost) => Handshake {
-  if (!("select" in options)) checkPolicy(options);
+  if ("select" in options) checkClientAuth(options);
+  else checkPolicy(options);
   const config = configure(options);
   return (host) => {
     const context = new Context("server", host, config);
@@ -81,6 +82,7 @@ export function serverHandshake(options: ServerTlsOptions): (host: HandshakeHost
 function checkPolicy(policy: ServerPolicy): void {
   checkAlpn(policy.alpn);
   checkPsks(policy.psks);
+  checkClientAuth(policy);
   if (credentialsOf(policy).length === 0 && !policy.psks?.length) {
     throw new TypeError("a server needs credentials or a pre-shared key");
   }
@@ -91,7 +93,9 @@ function policyFor(options: ServerTlsOptions, hello: ClientHello): ServerPolicy 
   const policy = options.select({ alpn: hello.alpn, serverName: hello.serverName });
   if (!policy) throw noProtocol(hello);
   checkPolicy(policy);
-  return policy;
+  return policy.clientAuth === undefined && options.clientAuth
+    ? { ...policy, clientAuth: options.clientAuth }
+    : policy;
 }
 
 function begin(context: Context, options: ServerTlsOptions, message: Uint8Array): State {
@@ -106,7 +110,7 @@ function begin(context: Context, options: ServerTlsOptions, message: Uint8Array)
   const standing: Standing = {
     credentials: proof?.credentials,
     verify: policy.clientAuth?.verify,
-    certificateRequired: policy.clientAuth?.required ?? false,
+    certificateRequired: policy.clientAuth ? policy.clientAuth.required !== false : false,
     psks: policy.psks ?? [],
   };
   const server = { context, policy, standing, proof, tickets: hello.takesPsk ? options.tickets : undefined };

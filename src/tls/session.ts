@@ -1,9 +1,11 @@
 // What each side keeps in order to resume: the client in the bytes that it stores, the server in its ticket.
 import { checkTrust } from "./authentication.js";
+import { readCertificate } from "./certificate.js";
 import { concat, EMPTY, fromText, integer, Reader, same, toText, vector } from "./codec.js";
+import { checkPsks } from "./config.js";
 import type { Context } from "./context.js";
 import { type CipherSuite, TlsError } from "./handshake.js";
-import type { Credentials, ExternalPsk, Verifier } from "./options.js";
+import type { Credentials, ExternalPsk, PeerCertificate, Verifier } from "./options.js";
 import { SUITES } from "./suites.js";
 
 const FORMAT_VERSION = 1;
@@ -38,6 +40,10 @@ export interface Standing {
   readonly verify: Verifier | undefined;
   readonly certificateRequired: boolean;
   readonly psks: readonly ExternalPsk[];
+}
+
+export function pskNamed({ psks }: Standing, identity: Uint8Array): ExternalPsk | undefined {
+  return psks.length > 0 ? checkPsks(psks).get(toText(identity)) : undefined;
 }
 
 export function encodeSession(session: Session): Uint8Array {
@@ -88,7 +94,7 @@ function readSession(reader: Reader): Session | undefined {
  * the external key. A change in any of them ends the session.
  */
 function bindingOf(context: Context, standing: Standing, pskIdentity?: Uint8Array): Uint8Array {
-  const psk = pskIdentity && standing.psks.find(({ identity }) => same(identity, pskIdentity));
+  const psk = pskIdentity && pskNamed(standing, pskIdentity);
   const parts = [
     fromText(context.summary.serverName ?? ""),
     standing.credentials?.chain[0] ?? EMPTY,
@@ -113,10 +119,23 @@ export function reviveSession(context: Context, standing: Standing, bytes: Uint8
   try {
     const session = Reader.whole(bytes, "the session", readSession);
     const usable = session && holdsToday(context, standing, session);
-    return usable && context.host.allowsResumption(session.quicContext) ? session : undefined;
+    if (!usable || !context.host.allowsResumption(session.quicContext)) return undefined;
+    return {
+      ...session,
+      pskIdentity: session.pskIdentity && pskNamed(standing, session.pskIdentity)?.identity,
+    };
   } catch (error) {
     if (error instanceof TlsError) return undefined;
     throw error;
+  }
+}
+
+/** The certificate that a stored session stands for. This checks nothing about trust. */
+export function peerOfSession(bytes: Uint8Array): PeerCertificate | undefined {
+  try {
+    return readCertificate(Reader.whole(bytes, "the session", readSession)?.peerCertificates ?? []);
+  } catch {
+    return undefined;
   }
 }
 

@@ -1,34 +1,8 @@
 // The ways to decide whether a peer's certificate is trusted. None of them reads the system's store.
-import { isIP } from "node:net";
-import { loadAddon } from "../addon/load.js";
-import { printable } from "../text.js";
 import { Alert } from "./alert.js";
-import { concat, vector } from "./codec.js";
+import { AS_CLIENT, asServer, type Purpose, TrustStore } from "./chains.js";
 import { TlsError } from "./handshake.js";
-import { HOST_NAME } from "./messages.js";
 import type { Verifier } from "./options.js";
-
-/** These follow src/addon/x509.c. */
-const enum Subject {
-  Client,
-  ServerByName,
-  ServerByAddress,
-}
-
-const addon = loadAddon<{
-  createTrustStore(roots: Uint8Array): object;
-  verifyChain(store: object, chain: Uint8Array, subject: Subject, name: string, seconds: number): number;
-  describeChainError(code: number): string;
-}>();
-
-/** OpenSSL's X509_V_ERR_ codes that have an alert of their own. */
-const ALERTS: ReadonlyMap<number, Alert> = new Map([
-  ...[9, 10].map((code) => [code, Alert.CertificateExpired] as const),
-  ...[2, 18, 19, 20, 21].map((code) => [code, Alert.UnknownCa] as const),
-]);
-
-const pack = (certificates: readonly Uint8Array[]): Uint8Array =>
-  concat(...certificates.map((der) => vector(3, der)));
 
 /** Trusts a key for itself, whoever signed its certificate and whatever names that holds. */
 export function pinnedKey(isTrusted: (spki: Uint8Array) => boolean): Verifier {
@@ -49,28 +23,27 @@ export interface CertificateAuthority {
   readonly client: Verifier;
 }
 
-/** Trusts chains that lead to one of `roots` (DER), which need not be self-signed. */
-export function certificateAuthority(roots: readonly Uint8Array[]): CertificateAuthority {
-  const store = addon.createTrustStore(pack(roots));
+/**
+ * Trusts chains that lead to one of `roots` (DER), which need not be self-signed. With `revocationLists` (DER), a
+ * peer's issuer must have a current one, and none may name a certificate of the chain.
+ */
+export function certificateAuthority(
+  roots: readonly Uint8Array[],
+  revocationLists: readonly Uint8Array[] = [],
+): CertificateAuthority {
+  const store = new TrustStore(roots);
+  // The second argument of a callback to `map` is an index.
+  for (const list of typeof revocationLists === "number" ? [] : revocationLists) store.addList(list);
   const verifier =
-    (subject: Subject, name: string): Verifier =>
+    (purpose: Purpose): Verifier =>
     ({ chain }, now) => {
-      const code = addon.verifyChain(store, pack(chain), subject, name, now / 1000);
-      if (code === 0) return;
-      const whose = subject === Subject.Client ? "the client's certificate" : `the certificate for ${name}`;
-      const message = `${whose} is not trusted: ${addon.describeChainError(code)}`;
-      throw new TlsError(ALERTS.get(code) ?? Alert.BadCertificate, message);
+      const fault = store.check(chain, purpose, Number(now));
+      if (!fault) return;
+      const whose =
+        purpose === AS_CLIENT ? "the client's certificate" : `the certificate for ${purpose.name}`;
+      throw new TlsError(fault.alert, `${whose} is not trusted: ${fault.text}`);
     };
-  return {
-    server(name) {
-      if (isIP(name)) return verifier(Subject.ServerByAddress, name.replace(/%.*/, ""));
-      const host = name.replace(/\.$/, "");
-      // To OpenSSL a leading dot would stand for every name below it.
-      if (HOST_NAME.test(host) && !host.startsWith(".")) return verifier(Subject.ServerByName, host);
-      throw new RangeError(`"${printable(name)}" is neither a host name nor an IP address`);
-    },
-    client: verifier(Subject.Client, ""),
-  };
+  return { server: (name) => verifier(asServer(name)), client: verifier(AS_CLIENT) };
 }
 
 /** Trusts what any of the verifiers does. The last one's refusal is the one reported. */

@@ -120,9 +120,9 @@ test("a damaged identity, authority, trust line and socket folder", async (t) =>
 });
 
 test("a bad configuration and a trust file of a later version", async (t) => {
-  const report = await doctor(t, { files: { "config.toml": "[server]\ncc = 1", trust: "version 2" } });
+  const report = await doctor(t, { files: { "config.toml": "[server]\ncc = 1", trust: "version 3" } });
   assert.match(report, /^fail configuration: \S+config.toml:2: cc: expected/m);
-  assert.match(report, /^fail trust: \S+trust:1: this quicify reads version 1/m);
+  assert.match(report, /^fail trust: \S+trust:1: this quicify reads versions 1 and 2/m);
 });
 
 test("an ssh-agent signer with no agent", async (t) => {

@@ -84,7 +84,7 @@ test("config check finds a bad rule, which only the hook can parse", async (t) =
 
 test("completion offers commands, flags, choices and programs", async () => {
   assert.deepEqual(await complete(["tr"]), ["trust"]);
-  assert.deepEqual(await complete(["trust", ""]), ["add", "list", "remove"]);
+  assert.deepEqual(await complete(["trust", ""]), ["add", "list", "remove", "replace"]);
   assert.deepEqual(await complete(["trust", "add", "--n"]), ["--name"]);
   assert.deepEqual(await complete(["id", "--signer", "s"]), ["ssh-agent"]);
   assert.deepEqual(await complete(["id", "-c", ""]), []);
@@ -96,5 +96,5 @@ test("the bash script completes through the program", async (t) => {
   const script = `eval "$(quicify completion bash)"
     COMP_WORDS=(quicify trust r) COMP_CWORD=2; _quicify; echo "\${COMPREPLY[*]}"`;
   const env = { PATH: `${path.dirname(QUICIFY)}:${process.env.PATH}` };
-  assert.equal((await run(t, ["bash", "-c", script], { env })).stdout, "remove\n");
+  assert.equal((await run(t, ["bash", "-c", script], { env })).stdout, "remove replace\n");
 });

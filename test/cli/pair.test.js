@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import os from "node:os";
 import path from "node:path";
 import { test } from "node:test";
-import { formatEntry } from "#server/trust/trust";
+import { formatEntry } from "#server/trust/entry";
 import { readTrust } from "#server/trust/trust-file";
 import { linkedNamespaces, needsNamespaces } from "../support/netns.js";
 import { host, QUICIFY } from "../support/processes.js";

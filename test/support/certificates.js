@@ -20,7 +20,8 @@ const KEYS = {
 function der(tag, ...parts) {
   const content = Buffer.concat(parts.map((part) => Buffer.from(part)));
   const size = content.length;
-  const length = size < 0x80 ? [size] : size < 0x100 ? [0x81, size] : [0x82, size >> 8, size & 0xff];
+  const digits = [size >> 16, size >> 8, size].filter((part) => part > 0).map((part) => part & 0xff);
+  const length = size < 0x80 ? [size] : [0x80 + digits.length, ...digits];
   return Buffer.concat([Buffer.from([tag, ...length]), content]);
 }
 const sequence = (...parts) => der(0x30, ...parts);
@@ -35,7 +36,7 @@ function time(milliseconds) {
 
 function alternativeName(name) {
   if (net.isIPv4(name)) return der(0x87, name.split(".").map(Number));
-  if (!net.isIPv6(name)) return der(0x82, name);
+  if (!net.isIPv6(name)) return der(name.includes("://") ? 0x86 : 0x82, name);
   const [head, tail = ""] = name
     .split("::")
     .map((part) => part.replace(/([^:]+):?/g, (_, group) => group.padStart(4, "0")));
@@ -54,6 +55,29 @@ export const pem = (label, bytes) =>
     .toString("base64")
     .replace(/.{1,64}/g, "$&\n")}-----END ${label}-----\n`;
 
+function signed(body, key) {
+  const signature = crypto.sign(key.asymmetricKeyType === "ed25519" ? null : "sha256", body, key);
+  return sequence(body, ALGORITHMS[key.asymmetricKeyType], der(0x03, [0], signature));
+}
+
+function revocationList(
+  { commonName, privateKey },
+  revoked,
+  { from = Date.now() - DAY, to = Date.now() + 30 * DAY },
+) {
+  const entries = Buffer.concat(revoked.map(({ serial }) => sequence(der(0x02, serial), time(0))));
+  const body = sequence(
+    der(0x02, [1]),
+    ALGORITHMS[privateKey.asymmetricKeyType],
+    distinguished(commonName),
+    time(from),
+    time(to),
+    revoked.length > 0 ? sequence(entries) : [],
+  );
+  const bytes = signed(body, privateKey);
+  return { der: bytes, pem: pem("X509 CRL", bytes) };
+}
+
 function make(options, issuer) {
   const { type = "ed25519", names = ["localhost", "127.0.0.1", "::1"], isAuthority, purpose } = options;
   const { notBefore = 0, notAfter = Date.now() + 365 * DAY } = options;
@@ -70,9 +94,10 @@ function make(options, issuer) {
   const extensions = [extension("551d13", isAuthority ? sequence(der(0x01, [0xff])) : sequence())];
   if (names.length > 0) extensions.push(extension("551d11", sequence(...names.map(alternativeName))));
   if (purpose) extensions.push(extension("551d25", sequence(PURPOSES[purpose])));
+  const serial = Buffer.concat([Buffer.from([1]), crypto.randomBytes(7)]);
   const body = sequence(
     der(0xa0, der(0x02, [2])),
-    der(0x02, [1], crypto.randomBytes(7)),
+    der(0x02, serial),
     algorithm,
     distinguished(issuer?.commonName ?? commonName),
     sequence(time(notBefore), time(notAfter)),
@@ -80,20 +105,13 @@ function make(options, issuer) {
     spki,
     der(0xa3, sequence(...extensions)),
   );
-  const signature = crypto.sign(
-    signingKey.asymmetricKeyType === "ed25519" ? null : "sha256",
-    body,
-    signingKey,
-  );
   // A chain leaves out its root.
-  const chain = [
-    sequence(body, algorithm, der(0x03, [0], signature)),
-    ...(issuer?.isRoot ? [] : (issuer?.chain ?? [])),
-  ];
+  const chain = [signed(body, signingKey), ...(issuer?.isRoot ? [] : (issuer?.chain ?? []))];
   const made = {
     commonName,
     isRoot: !issuer,
     chain,
+    serial,
     spki,
     privateKey,
     key,
@@ -104,13 +122,15 @@ function make(options, issuer) {
     },
     /** A verifier that trusts this key and no other. */
     pin: pinnedKey((shown) => spki.equals(shown)),
+    /** A revocation list, as `der` and `pem`, of these certificates. It holds `from` one time `to` another. */
+    revoke: (revoked = [], dates = {}) => revocationList(made, revoked, dates),
     issue: (subject = {}) => make(subject, made),
   };
   return made;
 }
 
 /**
- * Options: `type` (a name in KEYS), `names` (DNS names and addresses), `commonName`, `notBefore`, `notAfter`,
+ * Options: `type` (a name in KEYS), `names` (DNS names, URIs and addresses), `commonName`, `notBefore`, `notAfter`,
  * `isAuthority`, `purpose` ("server" or "client"), `publicKey` (of a key held elsewhere). `cert` and `key` of
  * the result are PEM.
  */

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import path from "node:path";
 import { findHome } from "#server/config/paths";
 import { loadIdentity } from "#server/trust/identity";
-import { addTrust } from "#server/trust/trust-file";
+import { addTrust } from "#server/trust/trust-edits";
 import { linkedNamespaces } from "./netns.js";
 import { host, ROOT } from "./processes.js";
 

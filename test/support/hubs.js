@@ -6,14 +6,14 @@ import { findHome } from "#server/config/paths";
 import { SERVER_FLAGS } from "#server/config/settings";
 import { Log } from "#server/log";
 import { Hub } from "#server/peers/hub";
-import { addTrust } from "#server/trust/trust-file";
+import { addTrust } from "#server/trust/trust-edits";
 import { atEnd, tempFolder, until } from "./processes.js";
 
 export const LOOPBACK = "127.0.0.1";
 
 /** Server settings from `{ flagInCamelCase: text }`. */
 export function settingsOf(flags = {}) {
-  const given = Object.entries(flags).map(([key, value]) => [key, [String(value)]]);
+  const given = Object.entries(flags).map(([key, value]) => [key, [value].flat().map(String)]);
   return readValues(SERVER_FLAGS, Object.fromEntries(given));
 }
 
@@ -34,6 +34,36 @@ export function saved(t, content) {
   const file = path.join(tempFolder(t), "file");
   fs.writeFileSync(file, content);
   return file;
+}
+
+/** Stands in for the resolver. `table` gives each name's addresses, or the code of its failure. */
+export function resolveBy(hub, table) {
+  hub.security.hostNames.lookUp = async (name) => {
+    const answer = await (table[name] ?? "ENOTFOUND");
+    if (typeof answer === "string") throw Object.assign(new Error(answer), { code: answer });
+    return answer;
+  };
+}
+
+/** Lets a test move the date on, by calling the result with milliseconds. Call it before opening a hub. */
+export function movableClock(t) {
+  const real = Date.now;
+  let ahead = 0;
+  Date.now = () => real() + ahead;
+  atEnd(t, () => {
+    Date.now = real;
+  });
+  return (by) => {
+    ahead += by;
+  };
+}
+
+/** Whether a socket to an echoing listener still carries bytes. */
+export async function alive(seen) {
+  const before = seen.text.length;
+  seen.stream.write(Buffer.from("?"));
+  await until(() => seen.closed || seen.text.length > before, "an echo or the end");
+  return !seen.closed;
 }
 
 /** Listens on a free port, and by default echoes. The result has `address`, `close` and the `arrivals`. */

@@ -74,14 +74,15 @@ for (const side of ["client", "server"]) {
   }
 }
 
-test("of all the ways in which a dial can end, only those on the list show QUIC absent", () => {
+test("of all the ways in which a dial can end, only those on the list show QUIC absent", async (t) => {
+  const { identity } = (await openHub(t)).security;
   const remote = { host: LOOPBACK, port: 1 };
   const kinds = ["local", "peer", "fault", "timeout", "reset", "refused", "unreachable", "version"];
   const absences = (heard) =>
     kinds.flatMap((kind) => {
       const codes = ["peer", "fault"].includes(kind) ? Array.from({ length: 0x200 }, (_, code) => code) : [0];
       return codes
-        .filter((code) => diagnoseClose(new QuicError(kind, "", { code }), remote, "id", heard).absence)
+        .filter((code) => diagnoseClose(new QuicError(kind, "", { code }), remote, identity, heard).absence)
         .map((code) => `${kind} ${code.toString(16)}`);
     });
   assert.deepEqual(absences(false), [

@@ -55,7 +55,7 @@ test("with --early-data the header rides in 0-RTT, and no byte of a program does
 for (const earlyData of [true, false]) {
   test(`a fast open returns before the handshake, to a server that ${earlyData ? "takes" : "declines"} 0-RTT`, async (t) => {
     const { server, listening, client } = await acquainted(t, { earlyData: true });
-    server.security.settings = { ...server.settings, earlyData };
+    server.security.keyring.current.settings = { ...server.settings, earlyData };
     const seen = await dial(client, listening.address, { fastOpen: true }, sendAtOnce);
     assert.equal(seen.state, "handshaking");
     assert.equal(await finish(seen), "early hello");

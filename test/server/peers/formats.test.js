@@ -4,7 +4,7 @@ import { UserError } from "#server/errors";
 import { StreamCode } from "#server/peers/api";
 import { parseSessions } from "#server/peers/sessions";
 import { decodeHeader, decodeNotice, encodeHeader, encodeNotice } from "#server/peers/wire";
-import { parseSharedKeys } from "#server/trust/psk-file";
+import { SharedKeys } from "#server/trust/psk-file";
 import { bytes, fc, mutated, property } from "../../support/property.js";
 
 const hex = (message) => Buffer.from(message).toString("hex");
@@ -61,7 +61,7 @@ property(
   [damaged(`version 1\nlab ${KEY} 10.0.0.0/8 # x\n`)],
   (text) => {
     try {
-      for (const { key } of parseSharedKeys("keys", text)) assert.ok(key.length >= 32);
+      for (const { key } of new SharedKeys("keys", text).all) assert.ok(key.length >= 32);
     } catch (error) {
       assert.ok(error instanceof UserError, error);
       assert.match(error.message, /^keys:\d+: /);
@@ -70,12 +70,15 @@ property(
 );
 
 test("a short or repeated key is refused without being shown", () => {
-  assert.throws(
-    () => parseSharedKeys("keys", `${KEY} lab`),
-    ({ message }) => !message.includes(KEY),
-  );
-  assert.throws(() => parseSharedKeys("keys", "lab abcd"), /keys:1: expected a name, then 64/);
-  assert.throws(() => parseSharedKeys("keys", `lab ${KEY}\nlab ${KEY}`), /keys:2: an earlier line/);
+  const lines = [`${KEY} lab`, `${KEY} ${KEY}`, `lab ${KEY} ${KEY}`, `lab=${KEY} ${KEY}`, `version ${KEY}`];
+  for (const line of [...lines, `lab ${KEY} ${KEY.slice(1)}`, `lab ${KEY} 10.0.0.1,${KEY}`]) {
+    assert.throws(
+      () => new SharedKeys("keys", line),
+      ({ message }) => /^keys:1: /.test(message) && !message.includes(KEY.slice(0, 10)),
+    );
+  }
+  assert.throws(() => new SharedKeys("keys", "lab abcd"), /keys:1: expected a name, then 64/);
+  assert.throws(() => new SharedKeys("keys", `lab ${KEY}\nlab ${KEY}`), /keys:2: an earlier line/);
 });
 
 property(

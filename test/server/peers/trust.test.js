@@ -3,7 +3,7 @@ import fs from "node:fs";
 import { constants } from "node:os";
 import path from "node:path";
 import { test } from "node:test";
-import { removeTrust } from "#server/trust/trust-file";
+import { removeTrust } from "#server/trust/trust-edits";
 import { authority, selfSigned } from "../../support/certificates.js";
 import {
   dial,
@@ -56,7 +56,7 @@ test("each side refuses until it has the other's key, and names the command that
 test("our own key answers for another host only where no other is expected", async (t) => {
   const [hub, other] = [await openHub(t), await openHub(t)];
   const own = { id: hub.id, chain: hub.security.credentials.chain };
-  const answers = (host) => hub.security.admitsServer(own, { host, port: 1 });
+  const answers = (host) => !hub.security.passFor(own, { peer: "server", host }).refusal();
   await trust(hub, other, { addresses: ["192.0.2.1", LOOPBACK] });
   assert.deepEqual(["192.0.2.1", "192.0.2.2", LOOPBACK].map(answers), [false, true, true]);
 });
