@@ -12,15 +12,16 @@ const LAYERS = [
   /^cli\//,
   /^lab\//,
   /^server\//,
-  /^src\/(index|core|stack)\.ts$/,
+  /^src\/(index|http3|core|stack)\.ts$/,
   /^src\/net\//,
+  /^src\/http3\//,
   /^src\/quic\//,
   /^src\/tls\//,
   /^src\/crypto\//,
   /^src\//,
 ];
 /** Loaded by path or by users, and not by an import. */
-const ENTRY_POINTS = /^(src\/index|cli\/main|cli\/commands\/.*)\.ts$/;
+const ENTRY_POINTS = /^(src\/index|src\/http3|cli\/main|cli\/commands\/.*)\.ts$/;
 
 const filesIn = (folder) =>
   fs.readdirSync(path.join(ROOT, folder), { recursive: true }).map((name) => `${folder}/${name}`);
@@ -68,7 +69,7 @@ test("the library is imported through its entry points alone", () => {
   const inner = [...product.keys()]
     .filter((file) => !file.startsWith("src/"))
     .flatMap((file) => references.get(file).map((target) => `${file} -> ${target}`))
-    .filter((edge) => /-> src\/(?!(core|stack)\.ts)/.test(edge));
+    .filter((edge) => /-> src\/(?!(core|stack|http3\/index)\.ts)/.test(edge));
   assert.deepEqual(inner, []);
 });
 

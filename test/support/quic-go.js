@@ -5,28 +5,30 @@ import { writeIdentity } from "./certificates.js";
 import { ROOT, run, start } from "./processes.js";
 
 const GO_PATH = "/usr/share/gocode";
-const SOURCE = path.join(ROOT, "test/support/quic-go-peer.go");
-const PROGRAM = path.join(ROOT, "build/test/quic-go-peer");
 
 /** For `needs`. */
 export const QUIC_GO = ["go", `${GO_PATH}/src/github.com/lucas-clemente/quic-go`];
 
-let building;
+const building = new Map();
 
-async function build(t) {
-  if (fs.statSync(PROGRAM, { throwIfNoEntry: false })?.mtimeMs > fs.statSync(SOURCE).mtimeMs) return PROGRAM;
-  const draft = `${PROGRAM}.${process.pid}`;
+async function build(t, name) {
+  const source = path.join(ROOT, `test/support/${name}.go`);
+  const program = path.join(ROOT, "build/test", name);
+  if (fs.statSync(program, { throwIfNoEntry: false })?.mtimeMs > fs.statSync(source).mtimeMs) return program;
+  const draft = `${program}.${process.pid}`;
   const env = { GOPATH: GO_PATH, GO111MODULE: "off", CGO_ENABLED: "0" };
-  await run(t, ["go", "build", "-o", draft, SOURCE], { env, timeout: 280_000 });
-  fs.renameSync(draft, PROGRAM);
-  return PROGRAM;
+  await run(t, ["go", "build", "-o", draft, source], { env, timeout: 280_000 });
+  fs.renameSync(draft, program);
+  return program;
 }
 
-/** The path of the peer, which is built if it is missing or stale. */
-export function quicGoPeer(t) {
-  building ??= build(t);
-  return building;
+/** The path of a Go program of this folder, which is built if it is missing or stale. */
+export function goProgram(t, name) {
+  if (!building.has(name)) building.set(name, build(t, name));
+  return building.get(name);
 }
+
+export const quicGoPeer = (t) => goProgram(t, "quic-go-peer");
 
 /** Starts the echo server with an identity of certificates.js, and returns its port. `enter` is a prefix. */
 export async function quicGoServer(t, identity, { host = "127.0.0.1", flags = [], enter = [] } = {}) {
