@@ -156,11 +156,11 @@ export function diagnoseClose(error: QuicError, remote: Address, own: Identity, 
   if (kind === "peer" && !application && code === TransportCode.ConnectionRefused) {
     return diagnosis("no-listener", `${where} is full or shutting down`, SEE_THEIR_LOG);
   }
-  // A close during the handshake hides its application code (RFC 9000 section 10.2.3).
-  const declined = application
-    ? code === CloseCode.Refused || code === CloseCode.Done
-    : code === TransportCode.Application;
-  if (kind === "peer" && declined) return noListener(remote);
+  if (kind === "peer" && (ended(CloseCode.Refused) || ended(CloseCode.Done))) return noListener(remote);
+  // A close during the handshake hides its application code (RFC 9000 section 10.2.3), which may be distrust.
+  if (kind === "peer" && !application && code === TransportCode.Application) {
+    return diagnosis("no-listener", `${where} closed the connection during the handshake`, SEE_THEIR_LOG);
+  }
   return diagnosis("lost", `the connection to ${where} broke: ${error.message}`, SEE_THEIR_LOG);
 }
 

@@ -27,7 +27,7 @@ const header = new Uint8Array(HEADER_LENGTH);
 
 export class InboundConnection extends PeerConnection {
   private sealed = false;
-  /** Streams of 0-RTT from an address that the peer has not yet proved to be its own. */
+  /** Streams of 0-RTT from an address that the peer has not yet proved to be its own, or from one to be refused. */
   private readonly early = new Set<Stream>();
   private readonly headerReader = {
     onReadable: (stream: Stream) => this.readHeader(stream),
@@ -56,7 +56,8 @@ export class InboundConnection extends PeerConnection {
   }
 
   onEarlyData(): void {
-    this.admit();
+    // A close would hide its cause from the client now, so a refusal waits for the end of the handshake.
+    this.identify();
   }
 
   override onReady(connection: Connection): void {
@@ -84,7 +85,8 @@ export class InboundConnection extends PeerConnection {
   }
 
   protected onSocketStream(stream: Stream): void {
-    if (!this.connection.addressValidated) {
+    const { addressValidated, state } = this.connection;
+    if (!addressValidated || (state === "handshaking" && this.pass?.refusal())) {
       stream.handler = this.earlyHolder;
       this.early.add(stream);
     } else if (!this.plain) {
@@ -106,6 +108,8 @@ export class InboundConnection extends PeerConnection {
     if (this.sealed) return false;
     const refusal = this.pass?.refusal();
     if (refusal) this.context.audit.refused(refusal, this.connection.route.remote);
+    // In plain mode only a close can say why.
+    if (refusal && this.plain) this.close(CloseCode.Distrusted, String(refusal.alert));
     // The UDP port may have passed to a program with another port of its own.
     if (refusal || !this.pass || port !== this.port) this.seal();
     return !this.sealed;

@@ -9,6 +9,7 @@ import {
 } from "../../src/core.js";
 import { clientHandshake, dial } from "../../src/stack.js";
 import type { Place } from "../trust/admission.js";
+import type { Pass } from "../trust/pass.js";
 import { type DialRequest, StreamCode } from "./api.js";
 import { refuseStream, type StreamChannel, type Waiter } from "./channel.js";
 import type { Context } from "./context.js";
@@ -35,6 +36,8 @@ export class OutboundConnection extends PeerConnection {
   readonly waiting = new Set<Applicant>();
   /** The peer has accepted our certificate on this connection. */
   confirmed = false;
+  /** For the peer that a ticket stands for, to whom 0-RTT goes before the handshake has said who is there. */
+  private presumed: Pass | undefined;
   private readonly hadTicket: boolean;
   private readonly remote: Address;
   private readonly serverName: string | undefined;
@@ -58,6 +61,14 @@ export class OutboundConnection extends PeerConnection {
     this.connection = dial(remote, {
       handshake: clientHandshake({
         ...options,
+        verify: (peer, time) => {
+          const verdict = options.verify?.(peer, time);
+          this.presumed = security.passFor(
+            security.credentialOf({ peerCertificates: peer.chain }),
+            this.place,
+          );
+          return verdict;
+        },
         alpn: alpn === "none" ? alpn : [alpn ?? BRIDGE_ALPN],
         ticket,
         onTicket: options.psks ? undefined : (bytes, expires) => sessions.keep(session, bytes, expires),
@@ -159,7 +170,7 @@ export class OutboundConnection extends PeerConnection {
 
   private open(applicant: Applicant): boolean {
     // A peer whose trust has lapsed gets no new socket. A new handshake then finds out why, or that it has renewed.
-    if (this.pass?.refusal()) return false;
+    if ((this.pass ?? this.presumed)?.refusal()) return false;
     const stream = this.connection.openStream();
     if (!stream) return false;
     const { local, remote, owner, probe = false } = applicant.request;

@@ -128,14 +128,20 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
 
   protected onUnused(): void {}
 
-  /** Trust may have changed during the handshake, and a ticket may stand for a key that is gone. */
-  protected admit(): Pass | undefined {
+  protected identify(): Pass {
     const { security } = this.context;
     this.credential ??= security.credentialOf(this.connection.handshake.summary);
     this.pass ??= security.passFor(this.credential, this.place);
-    this.refusal = this.pass.refusal();
+    return this.pass;
+  }
+
+  /** Trust may have changed during the handshake, and a ticket may stand for a key that is gone. */
+  private admit(): Pass | undefined {
+    this.refusal = this.identify().refusal();
     if (!this.refusal) return this.pass;
     this.seal();
+    // An answer to 0-RTT may have come with the end of the handshake.
+    for (const channel of this.channels.values()) channel.abort();
     this.close(CloseCode.Distrusted, String(this.refusal.alert));
     return undefined;
   }

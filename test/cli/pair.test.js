@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
 import { test } from "node:test";
@@ -34,5 +35,43 @@ test(
     assert.deepEqual(trusted(there), [
       `${await here.id()} name=${os.hostname()} ports=7000 10.0.0.1 fd00::1`,
     ]);
+  },
+);
+
+test(
+  "pair records the name that was typed and no jump host, and a new key keeps the old one's limits",
+  needsNamespaces("ssh", "/usr/sbin/sshd"),
+  async (t) => {
+    const [here, there] = (await linkedNamespaces(t)).map((netns) => host(t, { netns }));
+    const PATH = `${path.dirname(QUICIFY)}:${process.env.PATH}`;
+    const ssh = await startSshd(t, there.netns, { QUICIFY_HOME: there.home, HOME: there.home, PATH });
+    const hosts = path.join(here.home, "hosts");
+    fs.writeFileSync(hosts, "10.0.0.2 db.example\n");
+    const script = 'mount --bind "$0" /etc/hosts && exec "$@"';
+    // The far host is its own jump host, so SSH comes from its address.
+    const jump = `${ssh} -o 'ProxyCommand=${ssh} -W 10.0.0.2:22 root@10.0.0.2'`;
+    const pair = (...args) =>
+      here.netns.run(
+        ["unshare", "--mount", "sh", "-c", script, hosts, QUICIFY, "pair", "-e", jump, ...args],
+        {
+          env: { QUICIFY_HOME: here.home },
+        },
+      );
+
+    await pair("root@db.example", "--remote-ports", "7000", "--ports", "none");
+    assert.deepEqual(trusted(here), [`${await there.id()} name=db.example ports=none db.example`]);
+    assert.deepEqual(trusted(there), [`${await here.id()} name=${os.hostname()} ports=7000`]);
+
+    fs.rmSync(path.join(here.home, "identity.pem"));
+    const { stderr } = await pair("root@db.example");
+    assert.equal(trusted(there)[1], `${await here.id()} name=${os.hostname()}-2 ports=7000`);
+    await there.quicify(/`quicify (trust replace .*?)`/.exec(stderr)[1].split(" "));
+    assert.deepEqual(trusted(there), [`${await here.id()} name=${os.hostname()} ports=7000`]);
+
+    fs.rmSync(path.join(there.home, "identity.pem"));
+    const { stdout } = await pair("root@db.example", "--remote-ports", "any");
+    await here.quicify(/`quicify (trust remove .*?)`/.exec(stdout)[1].split(" "));
+    assert.deepEqual(trusted(here), [`${await there.id()} name=db.example-2 ports=none db.example`]);
+    assert.deepEqual(trusted(there), [`${await here.id()} name=${os.hostname()}`]);
   },
 );

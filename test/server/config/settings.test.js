@@ -68,6 +68,8 @@ test("an error gives the file, the line and the cause", () => {
     ["[[server]]", /c\.toml:1: write this section as \[server\]/],
     ['[run]\nalso-tcp = "no"', /c\.toml:2: also-tcp: expected true or false/],
     ["\nversion = 2", /c\.toml:2: this quicify reads version 1, not 2/],
+    ["[version]", /c\.toml:1: this quicify reads version 1, not a table/],
+    [`[server]\nca${".a".repeat(20_000)} = 1`, /c\.toml:2: /],
     [Buffer.from('[server]\ncert = "hôte"', "latin1"), /c\.toml:2: cert: .*save the file as UTF-8/],
   ];
   for (const [content, message] of cases) assert.throws(() => parse(content), message);

@@ -85,15 +85,8 @@ test("of all the ways in which a dial can end, only those on the list show QUIC 
         .filter((code) => diagnoseClose(new QuicError(kind, "", { code }), remote, identity, heard).absence)
         .map((code) => `${kind} ${code.toString(16)}`);
     });
-  assert.deepEqual(absences(false), [
-    "peer c",
-    "peer 178",
-    "fault 178",
-    "timeout 0",
-    "refused 0",
-    "version 0",
-  ]);
-  assert.deepEqual(absences(true), ["peer c", "peer 178", "fault 178", "version 0"]);
+  assert.deepEqual(absences(false), ["peer 178", "fault 178", "timeout 0", "refused 0", "version 0"]);
+  assert.deepEqual(absences(true), ["peer 178", "fault 178", "version 0"]);
   assert.deepEqual(
     [0, 1, 2, 3, 4, 5].filter((code) => diagnoseRefusal(code, remote).absence),
     [2, 3, 4],

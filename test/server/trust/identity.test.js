@@ -7,6 +7,7 @@ import { findHome } from "#server/config/paths";
 import { UserError } from "#server/errors";
 import { idOfKey } from "#server/trust/id";
 import { loadIdentity, loadSecret } from "#server/trust/identity";
+import { authority, selfSigned } from "../../support/certificates.js";
 import { datedCertificate } from "../../support/dated-certificate.js";
 import { namespace, needsNamespaces } from "../../support/netns.js";
 import { host, QUICIFY, run, start, tempFolder } from "../../support/processes.js";
@@ -76,6 +77,29 @@ test("a missing, mismatched or unusable key is named", async () => {
   ];
   for (const [contents, message] of cases) await assert.rejects(load(contents), message);
   await assert.rejects(load({ cert: ours.cert }, { key: "/no/key" }), /cannot read \/no\/key: no such file/);
+});
+
+test("a bundle that is longer than peers take is cut to the leaf's issuers, or refused", async () => {
+  const below = (depth) => (depth === 0 ? authority() : below(depth - 1).issue({ isAuthority: true }));
+  const leaf = below(2).issue();
+  const spare = Array.from({ length: 10 }, () => selfSigned().cert).join("");
+  const { chain } = await load({ cert: spare + leaf.cert + leaf.key });
+  assert.deepEqual(
+    chain.map(({ raw }) => raw),
+    leaf.chain,
+  );
+  const deep = below(10).issue();
+  await assert.rejects(load({ cert: deep.cert + deep.key }), /at most 10 certificates/);
+});
+
+test("the leaf is found behind its authority without the key, and behind its own expired forerunner", async () => {
+  const root = authority();
+  const leaf = root.issue();
+  const expired = root.issue({ publicKey: new X509Certificate(leaf.cert).publicKey, notAfter: 1000 });
+  const cert = root.cert + expired.cert + leaf.cert;
+  for (const loaded of [await load({ cert }, { signer: "ssh-agent" }), await load({ cert, key: leaf.key })]) {
+    assert.deepEqual(loaded.chain[0].raw, leaf.chain[0]);
+  }
 });
 
 test("with ssh-agent as the signer no key is read", async () => {

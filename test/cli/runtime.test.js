@@ -1,0 +1,62 @@
+// What the commands ask of Node, and which server a configuration file gets.
+import assert from "node:assert/strict";
+import fs from "node:fs";
+import path from "node:path";
+import { test } from "node:test";
+import { namespace, needsNamespaces } from "../support/netns.js";
+import { host, servingHost, tempFolder } from "../support/processes.js";
+
+test("SIGUSR1 opens no debugger", needsNamespaces(), async (t) => {
+  const netns = await namespace(t);
+  const machine = await servingHost(t, { netns });
+  machine.server.child.kill("SIGUSR1");
+  await machine.quicify(["status", "-u", machine.socket]);
+  assert.equal(netns.hasPort(9229, "tcp"), false);
+  assert.doesNotMatch(machine.server.stderr, /Debugger/);
+});
+
+test(
+  "a Node that can neither require a module nor name a built-in one connects",
+  needsNamespaces("nc"),
+  async (t) => {
+    const early = path.join(tempFolder(t), "early.cjs");
+    fs.writeFileSync(early, "process.getBuiltinModule = undefined;");
+    const netns = await namespace(t);
+    const env = { NODE_OPTIONS: `--no-experimental-require-module --require ${early}` };
+    const machine = await servingHost(t, { netns, env });
+    machine.start(["nc", "-l", 7000]);
+    await netns.waitForPort(7000);
+    assert.match((await machine.quicify(["ping", "127.0.0.1:7000"])).stdout, /: ok/);
+  },
+);
+
+test(
+  "run --config gets a server with that file's settings, beside the home's",
+  needsNamespaces("nc"),
+  async (t) => {
+    const netns = await namespace(t);
+    const [machine, stranger] = [
+      host(t, { netns, env: { XDG_RUNTIME_DIR: tempFolder(t) } }),
+      host(t, { netns }),
+    ];
+    const file = path.join(machine.home, "strict.toml");
+    fs.writeFileSync(path.join(machine.home, "config.toml"), "[server]\nallow-anyone = true");
+    fs.writeFileSync(file, "[server]\nallow-anyone = [443]");
+    await stranger.trust(machine, "127.0.0.1");
+    const results = [];
+    for (const [port, flags] of [
+      [7000, []],
+      [7001, ["--config", file]],
+    ]) {
+      machine.startQuicify(["run", ...flags, "--", "nc", "-l", port]);
+      await netns.waitForPort(port);
+      const { listeners } = JSON.parse((await machine.quicify(["status", "--json", ...flags])).stdout);
+      const { stdout } = await stranger.quicify(["ping", "--json", `127.0.0.1:${port}`], { check: false });
+      results.push([listeners.map(({ address }) => address), JSON.parse(stdout).result]);
+    }
+    assert.deepEqual(results, [
+      [["0.0.0.0:7000"], "ok"],
+      [["0.0.0.0:7001"], "they-distrust"],
+    ]);
+  },
+);
