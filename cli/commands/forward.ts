@@ -1,6 +1,7 @@
-import type { Given } from "../../server/config/flags.js";
+import { type Given, toggle } from "../../server/config/flags.js";
 import { hostAndPort } from "../../server/config/kinds.js";
 import { SERVER_FLAGS } from "../../server/config/settings.js";
+import { USAGE, UserError } from "../../server/errors.js";
 import { defineCommand, type Group } from "../command.js";
 import { DIAL_FLAGS } from "../peer-flags.js";
 
@@ -34,14 +35,23 @@ const fromQuic = defineCommand({
   description:
     "A first port alone listens on every address; a second alone is on 127.0.0.1. The service sees every client as coming from this host.",
   operands: "[HOST:]PORT [SERVICE:]PORT",
-  flags: { ...SERVICE_FLAGS, alpn },
-  examples: [["quicify forward from-quic 2222 22", "Let trusted peers reach the running sshd over QUIC"]],
+  flags: {
+    ...SERVICE_FLAGS,
+    alpn,
+    http3: toggle("The service speaks HTTP/1.1: also serve it as HTTP/3, and as HTTPS on TCP"),
+  },
+  examples: [
+    ["quicify forward from-quic 2222 22", "Let trusted peers reach the running sshd over QUIC"],
+    ["quicify forward from-quic --allow-anyone --http3 443 80", "Serve a web server to browsers"],
+  ],
   async run({ flags, operands: [from = "", to = ""], given }) {
     const { existsSync } = await import("node:fs");
     const everywhere = existsSync("/proc/net/if_inet6") ? "::" : "0.0.0.0";
     const [where, target] = [hostAndPort(everywhere).parse(from), hostAndPort("127.0.0.1").parse(to)];
+    if (flags.http3 && flags.alpn === "h3")
+      throw new UserError("--http3 needs the protocol h3 for itself, so --alpn cannot have it", USAGE);
     const { runService, forwardFromQuic } = await load();
-    await runService(withOwnMetrics(given), (hub) => forwardFromQuic(hub, where, target, flags.alpn));
+    await runService(withOwnMetrics(given), (hub) => forwardFromQuic(hub, where, target, flags));
   },
 });
 

@@ -1,13 +1,13 @@
 // `quicify forward`: the bridge's wire format for programs that run without the hook.
-import { formatAddress, messageOf, printable, systemError } from "../../src/core.js";
+import { type Address, formatAddress, messageOf, printable, systemError } from "../../src/core.js";
 import type { HostAndPort } from "../config/kinds.js";
 import { UserError } from "../errors.js";
 import type { Front } from "../lifecycle.js";
 import type { FarSide } from "../local/far-side.js";
-import { errno } from "../local/native.js";
+import { errno, native } from "../local/native.js";
 import { Pump } from "../local/pump.js";
 import { QuicSide } from "../local/quic-side.js";
-import type { TcpSocket } from "../local/tcp-socket.js";
+import { TcpSocket } from "../local/tcp-socket.js";
 import type { Channel, Incoming, Listening } from "../peers/api.js";
 import type { Hub } from "../peers/hub.js";
 import { type Reach, reach, resolve } from "../reach.js";
@@ -19,6 +19,7 @@ export { StdioSide } from "./stdio-side.js";
 
 class Forwarder implements Front {
   close = (): void => {};
+  site: { readonly busy: number } | undefined;
   /** Connections whose second half is being dialled. */
   private dialling = 0;
   private readonly pumps = new Set<Pump>();
@@ -28,7 +29,7 @@ class Forwarder implements Front {
   }
 
   get sockets(): number {
-    let count = this.dialling;
+    let count = this.dialling + (this.site?.busy ?? 0);
     for (const pump of this.pumps) if (pump.busy) count++;
     return count;
   }
@@ -78,6 +79,17 @@ function reset(socket: TcpSocket): void {
   socket.close(errno.ECONNRESET, true, () => {});
 }
 
+/** Returns what stops it. */
+function takeTcp(hub: Hub, address: Address, onConnection: (fd: number) => void): () => void {
+  const onError = (error: number): void =>
+    hub.log.warn("clients are kept waiting", { cause: systemError(-error, "accept").message });
+  try {
+    return listenTcp(address, { onConnection, onError });
+  } catch (error) {
+    throw new UserError(`cannot listen on TCP ${formatAddress(address)}: ${printable(messageOf(error))}`);
+  }
+}
+
 /** Takes TCP connections on `where`, and carries each to the QUIC peer `target`. */
 export async function forwardToQuic(
   hub: Hub,
@@ -87,17 +99,34 @@ export async function forwardToQuic(
 ): Promise<Front> {
   const forwarder = new Forwarder(hub);
   const [address] = await resolve(where);
-  try {
-    forwarder.close = listenTcp(address, {
-      onConnection: (socket, port) => void forwarder.toPeer(socket, target, { ...options, port }),
-      onError: (error) =>
-        hub.log.warn("clients are kept waiting", { cause: systemError(-error, "accept").message }),
-    });
-  } catch (error) {
-    throw new UserError(`cannot listen on TCP ${formatAddress(where)}: ${printable(messageOf(error))}`);
-  }
+  forwarder.close = takeTcp(hub, address, (fd) => {
+    const port = Math.max(native.tcpPeerPort(fd), 0);
+    void forwarder.toPeer(new TcpSocket(fd, () => native.localClose(fd)), target, { ...options, port });
+  });
   hub.log.info("forwarding", { tcp: formatAddress(where), quic: formatAddress(target) });
   return forwarder;
+}
+
+/** Serves the HTTP/1.1 service `target` as HTTP/3 and HTTPS. Returns what stops that. */
+async function serveHttp(
+  hub: Hub,
+  forwarder: Forwarder,
+  address: Address,
+  target: HostAndPort,
+): Promise<() => void> {
+  const { Site } = await import("../http/site.js");
+  const site = new Site(
+    hub,
+    { address },
+    address.port,
+    ({ accept, refuse }) => void forwarder.toService(target, accept, refuse),
+  );
+  const stopTcp = takeTcp(hub, address, (fd) => site.takeTcp(fd));
+  forwarder.site = site;
+  return () => {
+    stopTcp();
+    site.close();
+  };
 }
 
 /** Takes QUIC peers on `where`, and accepts each once the TCP service `target` has. */
@@ -105,7 +134,7 @@ export async function forwardFromQuic(
   hub: Hub,
   where: HostAndPort,
   target: HostAndPort,
-  alpn: string | undefined,
+  { alpn, http3 }: { readonly alpn: string | undefined; readonly http3: boolean },
 ): Promise<Front> {
   const forwarder = new Forwarder(hub);
   const onIncoming = (incoming: Incoming): void => {
@@ -122,7 +151,11 @@ export async function forwardFromQuic(
   } catch (error) {
     throw new UserError(messageOf(error));
   }
-  forwarder.close = () => listening.close();
+  const stopHttp = http3 ? await serveHttp(hub, forwarder, address, target) : undefined;
+  forwarder.close = () => {
+    listening.close();
+    stopHttp?.();
+  };
   hub.log.info("forwarding", { quic: formatAddress(address), tcp: formatAddress(target) });
   return forwarder;
 }

@@ -6,7 +6,7 @@ import { Ready, reactor } from "../../src/stack.js";
 import { writeEndpoint } from "../local/listener.js";
 import { errno, native } from "../local/native.js";
 import { ENDPOINT_LENGTH } from "../local/protocol.js";
-import { connectTcp, TcpSocket } from "../local/tcp-socket.js";
+import { connectTcp, type TcpSocket } from "../local/tcp-socket.js";
 import type { Dial } from "../peers/api.js";
 
 const AF_INET = 2;
@@ -26,7 +26,8 @@ function endpointOf({ host, port }: Address): Buffer {
 }
 
 export interface TcpListenHandler {
-  onConnection(socket: TcpSocket, peerPort: number): void;
+  /** The descriptor is the handler's. It does not block. */
+  onConnection(fd: number): void;
   /** Connections are kept waiting, for want of descriptors for instance. */
   onError(error: number): void;
 }
@@ -51,10 +52,7 @@ export function listenTcp(address: Address, handler: TcpListenHandler): () => vo
         retry = setTimeout(onReady, ACCEPT_RETRY);
         return;
       }
-      handler.onConnection(
-        new TcpSocket(fd, () => native.localClose(fd)),
-        Math.max(native.tcpPeerPort(fd), 0),
-      );
+      handler.onConnection(fd);
     }
   };
   reactor.watch(listener, { onReady }, Ready.In);

@@ -16,6 +16,6 @@ export const MAX_INFORMATIONAL = 32;
 export const RESETS_PER_SECOND = 200;
 export const RESET_BURST = 2000;
 
-const MAX_REQUESTS = 256;
+export const MAX_REQUESTS = 256;
 /** For the QUIC connection, before its handshake. */
 export const TRANSPORT_LIMITS: Partial<Settings> = { maxStreamsBidi: MAX_REQUESTS, maxStreamsUni: 16 };

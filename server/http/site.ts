@@ -1,0 +1,126 @@
+// An HTTP/1.1 program, served to clients as HTTP/3 and HTTPS.
+import net from "node:net";
+import { type Address, formatAddress } from "../../src/core.js";
+import { HTTP3_ALPN } from "../../src/http3/index.js";
+import { now } from "../../src/stack.js";
+import type { FarSide } from "../local/far-side.js";
+import type { Listening, PortRequest } from "../peers/api.js";
+import type { Hub } from "../peers/hub.js";
+import { takeQuic } from "./over-quic.js";
+import { Https, keyOf } from "./over-tcp.js";
+import type { ProgramSocket } from "./program-socket.js";
+import type { Venue, Visitor } from "./visitor.js";
+
+const SWEEP_INTERVAL = 1000;
+/** Requests in hand, and TCP connections. Each takes descriptors that the server's other work needs too. */
+const MAX_IN_ALL = 16_384;
+const MAX_OF_HOST = 4096;
+
+/** A request for a connection to the program, on behalf of a client. It may wait for its answer. */
+export interface Call {
+  readonly local: Address;
+  readonly remote: Address;
+  /** Undefined if it is no longer wanted. */
+  accept(): FarSide | undefined;
+  refuse(): void;
+}
+
+class Quota {
+  private total = 0;
+  private readonly byHost = new Map<string, number>();
+
+  take(host: string): boolean {
+    const count = this.byHost.get(host) ?? 0;
+    if (this.total >= MAX_IN_ALL || count >= MAX_OF_HOST) return false;
+    this.byHost.set(host, count + 1);
+    this.total++;
+    return true;
+  }
+
+  give(host: string): void {
+    const count = this.byHost.get(host) ?? 0;
+    if (count > 1) this.byHost.set(host, count - 1);
+    else this.byHost.delete(host);
+    this.total--;
+  }
+}
+
+export class Site implements Venue {
+  readonly visitors = new Set<Visitor>();
+  private readonly listening: Listening;
+  private readonly https: Https;
+  private readonly requests = new Quota();
+  private readonly tcpConnections = new Quota();
+  private readonly timer: NodeJS.Timeout;
+  private closed = false;
+
+  /** `where` is the UDP port, and `port` the TCP one. Throws if it cannot be served. */
+  constructor(
+    readonly hub: Hub,
+    where: PortRequest,
+    readonly port: number,
+    private readonly call: (call: Call) => void,
+  ) {
+    keyOf(hub.security.identity);
+    this.listening = hub.route(where, [HTTP3_ALPN], (host, connection) => takeQuic(this, host, connection));
+    this.https = new Https(this, this.listening.address.port);
+    this.timer = setInterval(() => this.sweep(), SWEEP_INTERVAL).unref();
+    hub.trustWatchers.add(this.followTrust);
+    const fields = { address: formatAddress(this.listening.address) };
+    if (hub.security.allowsAnyone(port)) hub.log.info("serving HTTP/3 and HTTPS to anyone", fields);
+    else
+      hub.log.info("serving HTTP/3 and HTTPS to trusted clients only", {
+        ...fields,
+        mend: `a public site needs --allow-anyone=${port}`,
+      });
+  }
+
+  /** How many clients are owed a response, or the rest of one. */
+  get busy(): number {
+    let count = 0;
+    for (const visitor of this.visitors) if (visitor.busy) count++;
+    return count;
+  }
+
+  /** Takes a connection that was accepted on the TCP port, and its descriptor with it. */
+  takeTcp(fd: number): void {
+    const socket = new net.Socket({ fd, readable: true, writable: true });
+    const host = socket.remoteAddress;
+    if (host === undefined || this.closed || !this.tcpConnections.take(host)) {
+      socket.on("error", () => {}).destroy();
+      return;
+    }
+    this.https.take(socket.once("close", () => this.tcpConnections.give(host)));
+  }
+
+  /** Takes no new client or request. Those in hand are finished. */
+  close(): void {
+    this.closed = true;
+    this.listening.close();
+    for (const { carrier } of this.visitors) carrier.shutDown();
+  }
+
+  enter(host: string): boolean {
+    return !this.closed && this.requests.take(host);
+  }
+
+  leave(host: string): void {
+    this.requests.give(host);
+  }
+
+  connect(socket: ProgramSocket, local: Address, remote: Address): void {
+    this.call({ local, remote, accept: () => socket.accept(), refuse: () => socket.refuse() });
+  }
+
+  private readonly followTrust = (): void => {
+    for (const visitor of this.visitors) visitor.followTrust();
+  };
+
+  private sweep(): void {
+    const time = now();
+    for (const visitor of this.visitors) visitor.age(time);
+    if (!this.closed || this.visitors.size > 0) return;
+    clearInterval(this.timer);
+    this.hub.trustWatchers.delete(this.followTrust);
+  }
+}
