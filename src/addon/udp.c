@@ -16,7 +16,8 @@ typedef struct {
   int32_t port, zone;
 } address_t;
 
-// A received message, or one about to be sent. In an error, `mark` is the errno.
+// A received message, or one about to be sent. In an error, `mark` is the errno, `segment` the ICMP code, and
+// `local` the host that reported it.
 typedef struct {
   address_t remote;
   struct in6_addr local;
@@ -136,19 +137,25 @@ EXPORT(udpPrepare) {
   return number_result(call, ipv6);
 }
 
-static void read_control(struct msghdr *header, message_t *message) {
+static void read_control(struct msghdr *header, message_t *message, bool error) {
   for (struct cmsghdr *item = CMSG_FIRSTHDR(header); item; item = CMSG_NXTHDR(header, item)) {
     const void *data = CMSG_DATA(item);
     int type = item->cmsg_type;
     bool ip = item->cmsg_level == IPPROTO_IP, ipv6 = item->cmsg_level == IPPROTO_IPV6;
+    if ((ip && type == IP_RECVERR) || (ipv6 && type == IPV6_RECVERR)) {
+      const struct sock_extended_err *report = data;
+      name_t reporter = {0};
+      memcpy(&reporter, report + 1, ip ? sizeof reporter.v4 : sizeof reporter.v6);
+      message->mark = (int32_t)report->ee_errno;
+      message->segment = report->ee_code;
+      message->local = from_name(&reporter).host;
+    }
+    if (error) continue;
     if (item->cmsg_level == SOL_UDP && type == UDP_GRO) message->segment = *(const int *)data;
     if (ip && type == IP_PKTINFO) message->local = mapped(((const struct in_pktinfo *)data)->ipi_addr);
     if (ipv6 && type == IPV6_PKTINFO) message->local = ((const struct in6_pktinfo *)data)->ipi6_addr;
     if (ip && type == IP_TOS) message->mark = *(const uint8_t *)data & SEND_ECN;
     if (ipv6 && type == IPV6_TCLASS) message->mark = *(const int *)data & SEND_ECN;
-    if ((ip && type == IP_RECVERR) || (ipv6 && type == IPV6_RECVERR)) {
-      message->mark = (int32_t)((const struct sock_extended_err *)data)->ee_errno;
-    }
   }
 }
 
@@ -180,7 +187,7 @@ EXPORT(udpReceive) {
   for (int i = 0; i < received; i++) {
     int32_t length = (int32_t)headers[i].msg_len;
     messages[i] = (message_t){.remote = from_name(&names[i]), .length = length, .segment = length};
-    read_control(&headers[i].msg_hdr, &messages[i]);
+    read_control(&headers[i].msg_hdr, &messages[i], errors);
   }
   return system_result(call, received);
 }

@@ -6,10 +6,12 @@ import { opensslEngine } from "../crypto/openssl.js";
 import type { Address, Route } from "../quic/address.js";
 import { arena, trimArena } from "../quic/arena.js";
 import { Endpoint, type EndpointOptions, type ServerOptions } from "../quic/endpoint.js";
+import type { Report } from "../quic/errors.js";
 import { Transmit } from "../quic/transmit.js";
 import { qlogFromEnvironment } from "./debug-files.js";
 import { reactor } from "./reactor.js";
-import { isRouteError, SLOT, type SocketOptions, type SocketOwner, UdpSocket } from "./udp-socket.js";
+import { reportOfSend } from "./reports.js";
+import { SLOT, type SocketOptions, type SocketOwner, UdpSocket } from "./udp-socket.js";
 
 export interface DriverOptions extends SocketOptions {
   readonly crypto?: CryptoEngine;
@@ -24,6 +26,11 @@ export function now(): number {
 
 /** Sockets that were left behind stay open for late packets, up to this many in all. */
 const MAX_SOCKETS = 4;
+/**
+ * Sending waits this many milliseconds for room in a socket. A buffer that stays full may hold datagrams for one
+ * dead neighbour, so after that the endpoint goes on, and what finds no room is lost.
+ */
+const FULL_PATIENCE = 10;
 /** Pages of the arena that stay free this long go back to the kernel. */
 const TRIM_AFTER = 2000;
 
@@ -53,6 +60,7 @@ export class Driver implements SocketOwner {
   private closing = false;
   private timer: NodeJS.Timeout | undefined;
   private timerAt = Infinity;
+  private waitUntil = Infinity;
 
   constructor(
     private readonly options: DriverOptions,
@@ -62,11 +70,17 @@ export class Driver implements SocketOwner {
     this.endpoint = new Endpoint({ crypto, qlog, server, onWake: () => this.flushSoon() });
   }
 
-  /** Adds a socket. Unless `keepAll`, the oldest may be closed to make room. */
-  open(where: Address | number, keepAll = false): UdpSocket {
+  /** Adds a socket. Given the address `inUse`, it may close the oldest of the others to make room. */
+  open(where: Address | number, inUse?: Address): UdpSocket {
     const socket = new UdpSocket(where, this.options, this);
-    if (this.sockets.push(socket) > MAX_SOCKETS && !keepAll) this.sockets.shift()?.close();
+    const spare = inUse && this.sockets.find((other) => !other.serves(inUse));
+    if (this.sockets.push(socket) > MAX_SOCKETS && spare) this.drop(spare);
     return socket;
+  }
+
+  /** The address of a socket that is open on this host. */
+  addressOn(host: string): Address | undefined {
+    return this.sockets.findLast(({ address }) => address.host === host)?.address;
   }
 
   drop(socket: UdpSocket): void {
@@ -97,8 +111,8 @@ export class Driver implements SocketOwner {
     }
   }
 
-  onUnreachable(route: Route, quote: Uint8Array, kind: "refused" | "unreachable"): void {
-    this.endpoint.reportUnreachable(route, quote, kind, now());
+  onUnreachable(route: Route, quote: Uint8Array, report: Report): void {
+    this.endpoint.reportUnreachable(route, quote, report, now());
   }
 
   readonly flush = (): void => {
@@ -109,13 +123,18 @@ export class Driver implements SocketOwner {
       this.deferred = busy = false;
     }
     if (this.closing) this.stop();
-    else this.arm(this.isBlocked() ? Infinity : this.endpoint.deadline);
+    else this.arm(this.isBlocked() ? this.waitUntil : this.endpoint.deadline);
     if (!trimming) trimSoon();
     this.onFlushed?.();
   };
 
   private isBlocked(): boolean {
-    for (const socket of this.sockets) if (socket.isBlocked) return !this.closing;
+    for (const socket of this.sockets) {
+      if (!socket.isBlocked) continue;
+      this.waitUntil = Math.min(this.waitUntil, now() + FULL_PATIENCE);
+      return !this.closing && now() < this.waitUntil;
+    }
+    this.waitUntil = Infinity;
     return false;
   }
 
@@ -128,12 +147,12 @@ export class Driver implements SocketOwner {
   private send(): void {
     const { sockets } = this;
     let index = sockets.length - 1;
-    while (index > 0 && !sockets[index].serves(transmit.route.local)) index--;
+    while (index >= 0 && !sockets[index].serves(transmit.route.local)) index--;
     const error = index < 0 ? 0 : sockets[index].send(transmit);
-    if (error === 0 || !isRouteError(error)) return;
-    // On an established connection this is only loss.
-    this.onUnreachable(transmit.route, transmit.buffer.subarray(0, transmit.length), "unreachable");
-    this.onRouteError?.();
+    const report = error === 0 ? undefined : reportOfSend(error);
+    if (!report) return;
+    this.onUnreachable(transmit.route, transmit.buffer.subarray(0, transmit.length), report);
+    if (report === "unreachable") this.onRouteError?.();
   }
 
   private arm(deadline: number): void {

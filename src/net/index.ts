@@ -3,7 +3,7 @@ import { type Address, isIPv6, isWildcard } from "../quic/address.js";
 import type { Connection } from "../quic/api.js";
 import type { ClientOptions, Endpoint, ServerOptions } from "../quic/endpoint.js";
 import { Driver, type DriverOptions, now } from "./driver.js";
-import { drivers, follower } from "./migration.js";
+import { drivers, Follower } from "./migration.js";
 import { routeWatchers, suspectRoutes, watchRoutes } from "./route-watch.js";
 import { canonical } from "./route-words.js";
 import { sourceFor } from "./udp-socket.js";
@@ -15,6 +15,8 @@ export { now };
 export interface DialOptions extends ClientOptions, DriverOptions {
   /** The address to send from, for as long as this host has it. */
   readonly localHost?: string;
+  /** Never leave the first address, even when this host no longer has it. */
+  readonly pinned?: boolean | undefined;
   /** A bound UDP socket to use and own. The connection then moves only by `rebind`. */
   readonly socket?: number;
 }
@@ -42,13 +44,16 @@ export function dial(address: Address, options: DialOptions): Connection {
   try {
     const socket = driver.open(options.socket ?? { host: options.localHost ?? sourceFor(remote), port: 0 });
     const connection = driver.endpoint.connect({ local: socket.sourceTo(remote), remote }, options, now());
-    const follow = options.socket === undefined ? follower(connection) : undefined;
+    const follower =
+      options.socket === undefined && !options.pinned ? new Follower(connection, driver) : undefined;
     drivers.set(connection, driver);
-    if (follow) watchRoutes(follow);
+    if (follower) watchRoutes(follower.look);
     driver.onRouteError = suspectRoutes;
     driver.onFlushed = () => {
+      follower?.onFlushed();
       if (connection.state !== "closed") return;
-      if (follow) routeWatchers.delete(follow);
+      if (follower) routeWatchers.delete(follower.look);
+      follower?.stop();
       driver.release();
       if (driver.endpoint.size === 0) driver.stop();
     };
@@ -68,8 +73,8 @@ export function serve(where: Address | number, options: ServeOptions): Listener 
   const preferredAddress = options.preferredAddress && canonical(options.preferredAddress);
   const driver = new Driver(options, { ...options, onConnection, preferredAddress });
   try {
-    const socket = driver.open(where, true);
-    if (preferredAddress && !socket.serves(preferredAddress)) driver.open(preferredAddress, true);
+    const socket = driver.open(where);
+    if (preferredAddress && !socket.serves(preferredAddress)) driver.open(preferredAddress);
     return { address: socket.address, endpoint: driver.endpoint, close: () => driver.close() };
   } catch (error) {
     driver.close();

@@ -2,7 +2,7 @@
 import { lookup } from "node:dns/promises";
 import { EventEmitter } from "node:events";
 import type { Address } from "../quic/address.js";
-import type { QuicError } from "../quic/errors.js";
+import { QuicError } from "../quic/errors.js";
 import { clientHandshake } from "../tls/client.js";
 import type { ClientTlsOptions, ServerTlsOptions } from "../tls/options.js";
 import { serverHandshake } from "../tls/server.js";
@@ -14,6 +14,7 @@ import {
   type ServeOptions,
   serve,
 } from "./index.js";
+import { type Runner, race } from "./race.js";
 import { Session } from "./session.js";
 
 export interface ConnectOptions extends ClientTlsOptions, Omit<DialOptions, "handshake" | "handler"> {
@@ -35,17 +36,44 @@ export type ListenOptions = ServerTlsOptions &
 export async function connect(options: ConnectOptions): Promise<Session> {
   const { host, port, signal } = options;
   const handshake = clientHandshake({ serverName: host, keyLog: keyLogFromEnvironment(), ...options });
-  const { address } = await lookup(host);
+  const found = await lookup(host, { all: true });
   signal?.throwIfAborted();
-  return new Promise((resolve, reject) => {
-    const abort = (): void => session.destroy();
-    const session = new Session(dial({ host: address, port }, { ...options, handshake }), (error) => {
-      signal?.removeEventListener("abort", abort);
-      if (error) reject(signal?.aborted ? signal.reason : error);
-      else resolve(session);
-    });
-    signal?.addEventListener("abort", abort);
-  });
+  // A socket of the caller's can serve one attempt only.
+  const addresses = found.slice(0, options.socket === undefined ? undefined : 1);
+  const sessions = new Set<Session>();
+  const abort = (): void => {
+    for (const session of sessions) session.destroy();
+  };
+  let winner: Session | undefined;
+  const start = (address: Address, runner: Runner<unknown>): (() => void) => {
+    try {
+      signal?.throwIfAborted();
+      const session: Session = new Session(dial(address, { ...options, handshake }), (error) => {
+        if (error) return runner.failed(error);
+        winner ??= session;
+        runner.won();
+      });
+      sessions.add(session);
+      return () => session.destroy();
+    } catch (error) {
+      queueMicrotask(() => runner.failed(error));
+      return () => undefined;
+    }
+  };
+  signal?.addEventListener("abort", abort);
+  const failures = await race(
+    addresses.map(({ address }) => ({ host: address, port })),
+    start,
+  );
+  signal?.removeEventListener("abort", abort);
+  if (winner) return winner;
+  signal?.throwIfAborted();
+  throw failures?.find(isTelling) ?? failures?.[0];
+}
+
+/** A failure that tells more than "nothing is at this one of the name's addresses". */
+function isTelling(error: unknown): boolean {
+  return error instanceof QuicError && error.kind !== "refused" && error.kind !== "unreachable";
 }
 
 export interface ServerEvents {

@@ -4,8 +4,10 @@ import { constants } from "node:os";
 import { loadAddon } from "../addon/load.js";
 import { type Address, formatAddress, isWildcard, type Route } from "../quic/address.js";
 import { arena } from "../quic/arena.js";
+import type { Report } from "../quic/errors.js";
 import type { Transmit } from "../quic/transmit.js";
 import { Ready, reactor, type Watcher } from "./reactor.js";
+import { reportOfIcmp } from "./reports.js";
 import { fromWords, hostAt, toWords, Word } from "./route-words.js";
 import { checked } from "./system-error.js";
 
@@ -24,7 +26,7 @@ const addon = loadAddon<{
   ): number;
 }>();
 
-const { EAGAIN, ECONNREFUSED, EHOSTUNREACH, EINVAL, EIO, EMSGSIZE, ENETUNREACH, ENOTSUP } = constants.errno;
+const { EAGAIN, EINVAL, EIO, ENOTSUP } = constants.errno;
 
 const enum Send {
   Ipv6Socket = 4,
@@ -55,7 +57,7 @@ export interface SocketOptions {
 export interface SocketOwner {
   /** The datagrams lie in the arena. */
   onDatagrams(start: number, end: number, segmentSize: number, route: Route, ecn: number): void;
-  onUnreachable(route: Route, quote: Uint8Array, kind: "refused" | "unreachable"): void;
+  onUnreachable(route: Route, quote: Uint8Array, report: Report): void;
   /** A batch has been taken, or there is room to send again. */
   flush(): void;
 }
@@ -76,7 +78,7 @@ export function isLocalHost(host: string): boolean {
 export class UdpSocket implements Watcher {
   readonly address: Address;
   private readonly isWildcard: boolean;
-  /** Datagrams that the kernel had no room for. Nothing more is sent until they have gone. */
+  /** Datagrams that the kernel had no room for. Any that follow before they have gone are dropped. */
   private backlog:
     | { bytes: Uint8Array; readonly segment: number; readonly words: Int32Array; readonly ecn: number }
     | undefined;
@@ -177,6 +179,7 @@ export class UdpSocket implements Watcher {
     }
     if (result < 0 && result !== -EAGAIN) return -result;
     if (result === length) return 0;
+    if (this.backlog) return 0;
     this.backlog = { bytes: bytes.slice(Math.max(result, 0), length), segment, words, ecn };
     reactor.want(this.fd, Ready.In | Ready.Out);
     return 0;
@@ -207,11 +210,11 @@ export class UdpSocket implements Watcher {
       count = addon.udpReceive(this.fd, slots, messages, 1);
       for (let index = 0; index < count; index++) {
         const words = messages.subarray(index * Word.Count);
-        const error = words[Word.Mark];
-        if (error !== ECONNREFUSED && error !== EHOSTUNREACH && error !== ENETUNREACH) continue;
+        const remote = fromWords(words);
+        const fromPeer = hostAt(words, Word.LocalHost) === hostAt(words, Word.Host);
+        const report = reportOfIcmp(words[Word.Mark], words[Word.Segment], fromPeer);
         const quote = slots.subarray(index * SLOT, index * SLOT + words[Word.Length]);
-        const route = { local: this.address, remote: fromWords(words) };
-        this.owner.onUnreachable(route, quote, error === ECONNREFUSED ? "refused" : "unreachable");
+        if (report) this.owner.onUnreachable({ local: this.address, remote }, quote, report);
       }
     }
   }
@@ -239,9 +242,4 @@ export class UdpSocket implements Watcher {
     this.received = { route, words };
     return route;
   }
-}
-
-/** Whether a send failed for want of a route or a source address, rather than for its size or a full queue. */
-export function isRouteError(errno: number): boolean {
-  return errno !== EMSGSIZE && errno !== constants.errno.ENOBUFS && errno !== ECONNREFUSED;
 }

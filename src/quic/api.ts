@@ -3,7 +3,7 @@
 // Every handler method is optional. After a close, methods do nothing and never throw for that reason.
 import type { Handshake, HandshakeHost } from "../tls/handshake.js";
 import type { Address, Route } from "./address.js";
-import type { QuicError } from "./errors.js";
+import type { QuicError, Trouble } from "./errors.js";
 import type { Settings } from "./settings.js";
 import type { Budget } from "./streams/budget.js";
 
@@ -102,6 +102,8 @@ export interface ConnectionHandler {
   onToken?(token: Uint8Array): void;
   /** `route` has changed to a validated path. */
   onPathChange?(connection: Connection, previous: Route): void;
+  /** `trouble` has a new value. The connection goes on trying. */
+  onTrouble?(trouble: Trouble): void;
   onKeyUpdate?(phase: number): void;
   /** The connection IDs of one side have changed. */
   onConnectionId?(side: "local" | "peer"): void;
@@ -132,6 +134,8 @@ export interface ConnectionStats {
   migrations: number;
   /** Stream bytes sent (client) or received (server) in 0-RTT packets. */
   earlyBytes: number;
+  /** A client sent its first flight more than once, so more than one server may have had its 0-RTT data. */
+  repeated: boolean;
   retried: boolean;
   ecn: "off" | "testing" | "capable" | "failed";
   /** When the last authentic packet arrived, on the endpoint's clock. */
@@ -171,6 +175,8 @@ export interface Connection {
   readonly route: Route;
   /** The peer has shown that it is at its address: by a token, a Retry or a Handshake packet. */
   readonly addressValidated: boolean;
+  /** Undefined again as soon as the peer is heard. */
+  readonly trouble: Trouble | undefined;
   /** A server may set this until its handshake asks for the transport parameters. */
   preferredAddress: Address | undefined;
   readonly handshake: Handshake;
@@ -204,7 +210,10 @@ export interface Connection {
   retireConnectionIds(side: "local" | "peer", sequence: number): boolean;
   /** Sends with this one of the peer's connection IDs from now on. False if there is none such. */
   useConnectionId(sequence: number): boolean;
-  /** A client moves to another route. False if the handshake is unconfirmed or no connection ID is spare. */
+  /**
+   * A client tests another route, and moves there if the peer answers. The present route calls that off. False
+   * if the handshake is unconfirmed, or the peer forbids it.
+   */
   migrate(route: Route): boolean;
   stats(): ConnectionStats;
   /** Closes at once with an application code, dropping what is unacknowledged. */

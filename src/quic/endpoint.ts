@@ -12,6 +12,7 @@ import { type Admission, Gate } from "./endpoint/gate.js";
 import { type Commons, Member } from "./endpoint/member.js";
 import { Secrets } from "./endpoint/secrets.js";
 import { TimerHeap } from "./endpoint/timer-heap.js";
+import type { Report } from "./errors.js";
 import { Qlog, type QlogSink } from "./qlog.js";
 import { Random } from "./random.js";
 import { checkSettings, type Settings, VERSION_1 } from "./settings.js";
@@ -162,7 +163,7 @@ export class Endpoint {
   }
 
   /** Takes an ICMP or send error about a datagram that was to go by `route`, and starts with `quote`. */
-  reportUnreachable(route: Route, quote: Uint8Array, kind: "refused" | "unreachable", now: number): void {
+  reportUnreachable(route: Route, quote: Uint8Array, kind: Report, now: number): void {
     for (const { machine } of this.commons.directory.sendingTo(route.remote))
       machine.onUnreachable(route, quote, kind, now);
   }
@@ -219,7 +220,7 @@ export class Endpoint {
     const { destination, type } = header;
     let member = destination.length === ID_LENGTH ? directory.find(destination, 0)?.item : undefined;
     if (!member && server && (type === PacketType.Initial || type === PacketType.EarlyData)) {
-      member = directory.byInitialId.get(secrets.index(destination));
+      member = directory.byInitialId.get(secrets.index(destination, arrival.route.remote.host));
     }
     if (!member && !this.isReset(arrival, start, end) && server) {
       const origin = this.gate?.onLong(

@@ -37,8 +37,27 @@ export type CloseKind =
   | "refused"
   /** There was no route to the peer during the handshake. */
   | "unreachable"
+  /** A firewall refused or dropped the handshake's datagrams. `cause` is the `Report`. */
+  | "blocked"
+  /** The path does not carry datagrams of 1200 bytes, the least that QUIC needs. */
+  | "mtu"
   /** The peer speaks no version that we do. */
   | "version";
+
+/** What the network says of a datagram that did not get through. */
+export type Report =
+  /** "Port unreachable" from the peer's host; and from another, which must be a firewall. */
+  | "refused"
+  | "rejected"
+  /** "Administratively prohibited". */
+  | "prohibited"
+  /** This host's own firewall dropped it. */
+  | "dropped"
+  | "unreachable"
+  | "too-big";
+
+/** Why the peer is not being heard: the latest report, or with none, several probes without an answer. */
+export type Trouble = Report | "silent";
 
 export interface CloseDetails {
   readonly code?: number;

@@ -57,6 +57,8 @@ export class Bbr implements CongestionController {
   private inFlight = 0;
   private idleRestart = false;
 
+  /** After a lull, one round at the known rate leads to startup. */
+  private searching = false;
   private pipeFilled = false;
   private plateauBandwidth = 0;
   private plateauRounds = 0;
@@ -99,6 +101,15 @@ export class Bbr implements CongestionController {
     this.idleRestart = true;
     this.path.restartBurst(now);
     if (this.state === State.ProbeRtt && now >= this.probeRttEnd) this.leaveProbeRtt(now);
+  }
+
+  onLull(): void {
+    this.bounds.longTermInFlight = Infinity;
+    this.enterRefill();
+    this.searching = true;
+    if (this.pipeFilled && this.pipe > this.initialWindow) return;
+    this.window = Math.max(this.window, this.initialWindow);
+    this.enterStartup();
   }
 
   onAck(sample: AckSample): void {
@@ -216,7 +227,8 @@ export class Bbr implements CongestionController {
           this.state = State.Cruise;
         break;
       case State.Refill:
-        if (path.roundStarted) this.enterUp(sample);
+        if (this.searching && !sample.appLimited) this.enterStartup();
+        else if (!this.searching && path.roundStarted) this.enterUp(sample);
         break;
       case State.Up:
         if (sample.windowLimited && this.window >= bounds.longTermInFlight) this.raiseBound(sample);
@@ -236,7 +248,7 @@ export class Bbr implements CongestionController {
   private enterStartup(): void {
     this.enter(State.Startup);
     this.bounds.liftShortTerm();
-    this.pipeFilled = false;
+    this.pipeFilled = this.searching = false;
     this.probeFeedback = true;
     this.probeEnding = false;
     this.restartPlateau(0);
@@ -336,7 +348,9 @@ export class Bbr implements CongestionController {
     this.path.confirmRtt(now);
     this.window = Math.max(this.window, this.windowBeforeProbeRtt);
     this.bounds.liftShortTerm();
-    if (this.pipeFilled) {
+    if (this.searching) {
+      this.enterRefill();
+    } else if (this.pipeFilled) {
       this.enterDown(now);
       this.state = State.Cruise;
     } else {

@@ -56,6 +56,8 @@ export interface CongestionController {
   readonly holdingBack: boolean;
   /** Called before sending when nothing is in flight. */
   onRestart(now: number, appLimited: boolean): void;
+  /** The application has not filled the path for a while, so what limited it before may be gone. */
+  onLull(): void;
   onAck(sample: AckSample): void;
   onLoss(sample: LossSample): void;
   /** The peer's ECN-CE count rose, in an ACK whose newest packet was sent at `sentTime`. */

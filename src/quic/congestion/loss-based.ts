@@ -34,7 +34,7 @@ export class LossBased implements CongestionController {
   private readonly initialWindow: number;
   private datagramSize: number;
   private threshold = Infinity;
-  private readonly hyStart = new HyStart();
+  private hyStart = new HyStart();
   private recoveryStart = -Infinity;
   private lastAck = 0;
   /** As they were before the latest reduction; a window of zero if it cannot be taken back. */
@@ -58,6 +58,13 @@ export class LossBased implements CongestionController {
 
   onRestart(now: number): void {
     this.lastAck = now;
+  }
+
+  onLull(): void {
+    this.window = Math.max(this.window, this.initialWindow * this.datagramSize);
+    this.threshold = Infinity;
+    this.hyStart = new HyStart();
+    this.avoidance.reset();
   }
 
   onAck(sample: AckSample): void {

@@ -9,7 +9,7 @@ import type {
   PeerLimits,
   Stream,
 } from "../api.js";
-import { checkCode, QuicError } from "../errors.js";
+import { checkCode, QuicError, type Trouble } from "../errors.js";
 import { checkSettings, type Settings } from "../settings.js";
 import type { Budget } from "../streams/budget.js";
 import { Core, type Origin, type Surroundings } from "./core.js";
@@ -45,6 +45,10 @@ export class Controls implements Connection {
 
   get addressValidated(): boolean {
     return this.core.paths.settled.addressProven;
+  }
+
+  get trouble(): Trouble | undefined {
+    return this.core.liveness.trouble;
   }
 
   get handshake(): Handshake {
@@ -154,10 +158,9 @@ export class Controls implements Connection {
   }
 
   migrate(route: Route): boolean {
-    const { confirmed, error, isClient, settings, peer, paths, peerIds } = this.core;
+    const { confirmed, error, isClient, settings, peer } = this.core;
     if (!confirmed || error || !(isClient || settings.serverMigration) || peer?.disableActiveMigration)
       return false;
-    if (paths.find(route) !== paths.active && !peerIds.hasSpare) return false;
     this.pendingRoute = route;
     return this.woken(true);
   }

@@ -128,6 +128,9 @@ export class Core implements PathEvents {
   error: QuicError | undefined;
 
   pingDue = false;
+  smallProbeDue = false;
+  /** The size of the largest datagram of the handshake. */
+  largestReceived = 0;
   /** The spin bit that we send, and whether it follows the peer's (RFC 9000 section 17.4). */
   spin = false;
   readonly spinning: boolean;
@@ -220,7 +223,7 @@ export class Core implements PathEvents {
     const preferred = this.peer?.preferredAddress?.addresses.find(
       (found) => isIPv6(found) === isIPv6(remote),
     );
-    if (preferred) this.paths.prefer({ local, remote: preferred }, this.now);
+    if (preferred) this.paths.migrate({ local, remote: preferred }, this.now);
   }
 
   giveToken(): void {
@@ -261,6 +264,8 @@ export class Core implements PathEvents {
   onActive(): void {
     // A peer's move counts only once it is validated, so that a forged one cannot reset the window.
     if (this.paths.active.addressProven) this.measureActivePath();
+    // A peer follows us only on a packet that is no probe.
+    this.pingDue = true;
     this.spin &&= !this.spinning;
     this.surroundings.onRoute();
   }
@@ -312,6 +317,7 @@ function emptyStats(retried: boolean): ConnectionStats {
     keyUpdates: 0,
     migrations: 0,
     earlyBytes: 0,
+    repeated: false,
     retried,
     ecn: "off",
     lastReceived: 0,

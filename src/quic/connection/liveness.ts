@@ -1,18 +1,26 @@
 // Whether the peer is still there: the idle timeout (RFC 9000 section 10.1), keep-alive, and ICMP.
+import type { Trouble } from "../errors.js";
 import type { Settings } from "../settings.js";
 
-/** A server's port does not move, so two reports this many milliseconds apart are enough for a client. */
-const CLIENT_PATIENCE = 1000;
-/** A client may have moved, so a server waits out its keep-alive and this much more. */
-const SERVER_PATIENCE = 2000;
+/**
+ * A firewall that is reloading says "port unreachable", just as a host whose server has died. So the peer counts
+ * as dead only after this much silence, with no more than a ping's interval of it free of such reports.
+ */
+const DEAD_AFTER = 16_000;
+const LEAST_REFUSAL = 10_000;
+/** Reports further apart than this, or than a few probe timeouts, are separate events. */
+const REFUSAL_GAP = 5000;
 
 export class Liveness {
   lastReceived: number;
   peerIdleTimeout = 0;
+  trouble: Trouble | undefined;
+  troubleSince = Infinity;
   private idleSince: number;
   private lastSent: number;
   private awaitingAnswer = false;
   private refusedSince = Infinity;
+  private refusedAt = -Infinity;
 
   constructor(readonly started: number) {
     this.lastReceived = this.idleSince = this.lastSent = started;
@@ -21,7 +29,8 @@ export class Liveness {
   onReceived(now: number): void {
     this.lastReceived = this.idleSince = now;
     this.awaitingAnswer = false;
-    this.refusedSince = Infinity;
+    this.refusedAt = -Infinity;
+    this.trouble = undefined;
   }
 
   onElicitingSent(now: number): void {
@@ -45,8 +54,9 @@ export class Liveness {
   }
 
   /** The peer's host says that its port is closed. Returns whether it has said so for long enough. */
-  onRefused(now: number, settings: Settings, isClient: boolean): boolean {
-    this.refusedSince = Math.min(this.refusedSince, now);
-    return now - this.refusedSince >= (isClient ? CLIENT_PATIENCE : settings.keepAlive + SERVER_PATIENCE);
+  onRefused(now: number, probeTimeout: number): boolean {
+    if (now - this.refusedAt > Math.max(REFUSAL_GAP, 3 * probeTimeout)) this.refusedSince = now;
+    this.refusedAt = now;
+    return now - this.refusedSince >= LEAST_REFUSAL && now - this.lastReceived >= DEAD_AFTER;
   }
 }

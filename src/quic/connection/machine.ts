@@ -2,7 +2,7 @@
 // Whatever is thrown in here ends this connection and no other.
 import { type Route, sameAddress } from "../address.js";
 import type { HandshakeFactory } from "../api.js";
-import { QuicError } from "../errors.js";
+import { QuicError, type Report } from "../errors.js";
 import type { Transmit } from "../transmit.js";
 import { sameBytes } from "../wire/codec.js";
 import { BASE_DATAGRAM, HeaderBit, PacketType, parseLongHeader, RESET_TOKEN_LENGTH } from "../wire/header.js";
@@ -14,6 +14,7 @@ import { type Arrival, receiveLong, receiveShort, SHORT_HEADER } from "./receive
 import { onRetry, onVersionNegotiation } from "./redirection.js";
 import { sendPackets } from "./send-packets.js";
 import { nextDeadline, runTimers } from "./timers.js";
+import { onReport, onStray } from "./trouble.js";
 
 /** A client changes its connection ID this often, so that one ID does not name it for ever. */
 const ROTATE_EVERY = 600_000;
@@ -63,9 +64,11 @@ export class Machine {
     try {
       const path = core.paths.find(arrival.route);
       if (path) path.received += end - start;
+      if (!core.complete) core.largestReceived = Math.max(core.largestReceived, size);
       if (arrival.bytes[start] & HeaderBit.Long)
         this.receiveCoalesced(arrival, start, end, size >= BASE_DATAGRAM);
       else this.receiveShort(arrival, start, end, size);
+      if (core.liveness.lastReceived === now) core.recovery.onSignOfLife();
       this.receiveHeld();
     } catch (thrown) {
       core.fail(thrown);
@@ -74,20 +77,19 @@ export class Machine {
 
   /** Ends the connection if the datagram that ends at `end` is a stateless reset. */
   checkReset(bytes: Uint8Array, end: number): boolean {
+    onStray(this.core);
     if (!this.core.peerIds.isResetToken(bytes.subarray(end - RESET_TOKEN_LENGTH, end))) return false;
     this.core.end(new QuicError("reset", "the peer no longer knows the connection"));
     return true;
   }
 
   /** Takes an error of the network's about a datagram of ours, which starts with `quote`. */
-  onUnreachable(route: Route, quote: Uint8Array, kind: "refused" | "unreachable", now: number): void {
-    const { paths, liveness, settings, isClient, heardPeer } = this.core;
-    if (!sameAddress(route.remote, paths.active.route.remote) || !this.isOurs(quote)) return;
-    const starting = isClient && !heardPeer;
-    if (!starting && !(kind === "refused" && liveness.onRefused(now, settings, isClient))) return;
-    const message =
-      kind === "refused" ? "nothing listens on the peer's UDP port" : "there is no route to the peer";
-    this.core.end(new QuicError(kind, message));
+  onUnreachable(route: Route, quote: Uint8Array, report: Report, now: number): void {
+    const { core } = this;
+    if (core.error || !sameAddress(route.remote, core.paths.active.route.remote) || !this.isOurs(quote))
+      return;
+    core.now = now;
+    onReport(core, report);
   }
 
   /** Returns whether it filled `transmit`. */

@@ -1,5 +1,5 @@
 // The routes of a connection, and moving between them (RFC 9000 section 9).
-import { type Route, sameAddress, sameRoute } from "../address.js";
+import { type Address, type Route, sameAddress, sameRoute } from "../address.js";
 import { Path } from "./path.js";
 import type { PeerId, PeerIds } from "./peer-ids.js";
 
@@ -22,7 +22,7 @@ export class Paths {
   /** The last active path that was validated, which we go back to if `active` fails. */
   settled: Path;
   private all: Path[];
-  /** A server's preferred address, which becomes active once it is validated. */
+  /** The path that we mean to move to, which becomes active once it is validated. */
   private candidate: Path | undefined;
 
   constructor(
@@ -72,15 +72,24 @@ export class Paths {
     if (previous.validated && this.all.includes(previous)) this.validate(previous, now);
   }
 
-  /** Moves of our own accord. False if no connection ID is spare. */
-  migrate(route: Route, now: number): boolean {
-    const path = this.prepare(route, now);
-    if (path && path !== this.active) this.moveTo(path, now);
-    return path !== undefined;
+  /** During the handshake, a NAT has given the client another port. */
+  rebind(remote: Address): void {
+    this.active.route = { local: this.active.route.local, remote };
+    this.events.onActive();
   }
 
-  prefer(route: Route, now: number): void {
-    this.candidate = this.prepare(route, now);
+  /** Moves of our own accord, once the peer has answered there. Until then all else goes by the present path. */
+  migrate(route: Route, now: number): void {
+    const known = this.find(route);
+    if (this.candidate !== known) this.candidate?.endValidation();
+    if (known === this.active) {
+      this.candidate = undefined;
+      return;
+    }
+    const path = known ?? new Path(route, this.active.peerId, true);
+    if (path.peerId === this.active.peerId) path.peerId = this.freshId();
+    path.left = false;
+    this.candidate = this.validate(known ?? this.add(path), now);
   }
 
   onResponse(bytes: Uint8Array, now: number): void {
@@ -114,14 +123,13 @@ export class Paths {
     }
   }
 
-  private prepare(route: Route, now: number): Path | undefined {
-    const known = this.find(route);
-    if (known && (known === this.active || known.peerId !== this.active.peerId))
-      return this.validate(known, now);
-    const id = this.ids.take();
-    if (!id) return undefined;
-    if (known) known.peerId = id;
-    return this.validate(known ?? this.add(new Path(route, id, true)), now);
+  /**
+   * A long outage may use up the spare IDs, since the peer cannot hear of those that we retire. Then one serves
+   * twice, against section 9.5: that two addresses can be linked is a lesser harm than the connection's end.
+   */
+  private freshId(): PeerId {
+    const tried = this.all.findLast((path) => path.peerId !== this.active.peerId);
+    return this.ids.take() ?? (tried ?? this.active).peerId;
   }
 
   private validate(path: Path, now: number): Path {

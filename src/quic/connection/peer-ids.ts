@@ -36,10 +36,6 @@ export class PeerIds implements FrameOwner {
     return this.unsent.size > 0;
   }
 
-  get hasSpare(): boolean {
-    return this.first.bytes.length === 0 || this.ids.some((id) => !id.used);
-  }
-
   /** An ID that no path has used. A peer that goes without IDs has the same empty one for all. */
   take(sequence?: number): PeerId | undefined {
     if (this.first.bytes.length === 0) return this.first;

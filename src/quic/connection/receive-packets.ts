@@ -142,7 +142,11 @@ export function receiveLong(core: Core, arrival: Arrival, header: LongHeader): v
   const { start, numberOffset, end } = header;
   const level = header.type as number as Level;
   const space = core.space(level);
-  const path = core.paths.find(arrival.route);
+  const known = core.paths.find(arrival.route);
+  // A NAT may move a client at any time. An Initial is from the first host, or proves nothing of it.
+  const sameHost = arrival.route.remote.host === core.paths.active.route.remote.host;
+  const moved = !core.isClient && !core.confirmed && (sameHost || level === Level.Handshake);
+  const path = known ?? (moved ? core.paths.active : undefined);
   if (!path || space.discarded || (level === Level.EarlyData && core.isClient)) return;
   if (core.heardPeer && !sameBytes(header.source, core.peerIds.first.bytes)) return;
   if (core.isClient && header.token.length > 0) return;
@@ -167,6 +171,10 @@ export function receiveLong(core: Core, arrival: Arrival, header: LongHeader): v
   if (space.received.isDuplicate(number)) return;
   if (bytes[start] & HeaderBit.LongReserved)
     throw fault(TransportCode.ProtocolViolation, "reserved bits are set");
+  if (!known && sameHost && number > space.received.largest) {
+    path.received += end - start;
+    core.paths.rebind(arrival.route.remote);
+  }
   core.peerIds.first.bytes = header.source;
   core.heardPeer = true;
   if (level === Level.Handshake && !core.isClient) {

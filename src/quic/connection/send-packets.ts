@@ -9,6 +9,7 @@ import type { Core } from "./core.js";
 import { builder, sealKeys } from "./packet-builder.js";
 import type { Path } from "./path.js";
 import { hasEliciting, writeAck, writeEliciting } from "./send-frames.js";
+import { sendSmallProbe } from "./trouble.js";
 
 const LEVELS = [Level.Initial, Level.EarlyData, Level.Handshake, Level.Application];
 /** Room for a short header, a tag and a path frame. */
@@ -30,7 +31,8 @@ export function sendPackets(core: Core, transmit: Transmit): boolean {
   const probed = keys && core.paths.withProbe(LEAST_PROBE);
   if (keys && probed) return sendPathProbe(core, transmit, keys, probed);
   if (isBlocked(core)) return false;
-  if (!core.confirmed) return sendCoalesced(core, transmit);
+  if (!core.confirmed)
+    return sendCoalesced(core, transmit) || (core.smallProbeDue && sendSmallProbe(core, transmit));
   // Updating the keys needs an ACK, which a side that sends only ACKs must ask for.
   if (!core.keys.keepFresh(core.settings.keyUpdatePackets))
     core.pingDue ||= core.application.sent.elicitingCount === 0;
@@ -50,8 +52,6 @@ function sendPathProbe(core: Core, transmit: Transmit, keys: Keys, path: Path): 
   if (fullSize) builder.pad();
   builder.close(core, path, 0);
   builder.sealAll(keys);
-  // A peer follows us only on a packet that is no probe.
-  core.pingDue ||= path === core.paths.active && !path.validated;
   return finish(transmit, path, BASE_DATAGRAM, Ecn.None);
 }
 
@@ -108,13 +108,18 @@ function sendBatch(core: Core, transmit: Transmit, keys: Keys): boolean {
   else if (hasEliciting(core, Level.Application)) allowed = flight.allowance(now);
   else flight.onIdle();
 
-  const probeSize = probing ? 0 : recovery.mtu.nextProbe(now);
+  const probeSize = probing ? 0 : recovery.mtu.nextProbe(now, core.streams.hasData);
   if (probeSize > 0 && flight.room > 0) return sendMtuProbe(core, transmit, keys, probeSize);
   if (allowed === 0 && !received.urgent) return false;
 
-  const marking = recovery.ecn.marking && !probing;
+  // A lost ACK goes unnoticed, so a path that drops marked packets must have none to drop.
+  const marks = allowed > 0 && !probing ? recovery.ecn.allowance(now) : 0;
+  const marking = marks > 0;
   const mark = marking ? Flag.EcnMarked : 0;
-  const most = Math.max(1, Math.min(allowed, MAX_SEGMENTS, Math.floor(MAX_BATCH_BYTES / size)));
+  const most = Math.max(
+    1,
+    Math.min(allowed, marks || Infinity, MAX_SEGMENTS, Math.floor(MAX_BATCH_BYTES / size)),
+  );
   builder.begin(core, transmit.buffer);
   for (let full = true; ; full = false) {
     builder.open(core, Level.Application, path, builder.length + size);

@@ -2,6 +2,7 @@
 import { QuicError } from "../errors.js";
 import type { Core } from "./core.js";
 import { isBlocked } from "./send-packets.js";
+import { causeOfTimeout, errorFor, onProbeTimeout } from "./trouble.js";
 
 function handshakeDeadline(core: Core): number {
   return core.confirmed ? Infinity : core.liveness.started + core.settings.handshakeTimeout;
@@ -38,7 +39,10 @@ export function runTimers(core: Core): void {
   const seconds = (since: number): string => `${((now - since) / 1000).toFixed(1)} s`;
   if (now >= handshakeDeadline(core)) {
     const what = core.heardPeer ? "the handshake did not finish" : "the peer did not answer";
-    core.end(new QuicError("timeout", `${what} in ${seconds(core.liveness.started)}`));
+    const cause = causeOfTimeout(core);
+    core.end(
+      cause ? errorFor(cause) : new QuicError("timeout", `${what} in ${seconds(core.liveness.started)}`),
+    );
   } else if (now >= idleDeadline(core)) {
     core.end(new QuicError("timeout", `the peer was silent for ${seconds(core.liveness.lastReceived)}`));
   }
@@ -47,7 +51,12 @@ export function runTimers(core: Core): void {
     recovery.application.shrink();
   }
   if (now >= recovery.deadline(isBlocked(core))) {
-    recovery.onTimer(now, core.handshakeSpace.seal ? recovery.handshake : recovery.initial);
+    if (recovery.onTimer(now, core.handshakeSpace.seal ? recovery.handshake : recovery.initial)) {
+      core.stats.repeated ||= core.isClient && !core.heardPeer;
+      // A server that has finished reads no Handshake packet, so only this can show it that a NAT has moved us.
+      if (core.complete && !core.confirmed) recovery.application.probes = 1;
+      onProbeTimeout(core);
+    }
   }
   core.application.received.onTimer(now);
   core.keys.onTimer(now);

@@ -44,7 +44,10 @@ export class Member implements Surroundings, Timed {
     this.machine = new Machine(this, origin, factory, now);
     this.onRoute();
     if (origin.role === "server") {
-      this.initialIndex = commons.secrets.index(origin.retryId ?? origin.originalId);
+      this.initialIndex = commons.secrets.index(
+        origin.retryId ?? origin.originalId,
+        origin.route.remote.host,
+      );
       commons.directory.byInitialId.set(this.initialIndex, this);
     }
     if (!qlog) return;

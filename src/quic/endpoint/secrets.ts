@@ -1,7 +1,7 @@
 // All that an endpoint derives from its secret. Endpoints that share one honour each other's tokens, and
 // reset each other's connections, as after a restart.
 import type { CryptoEngine } from "../../crypto/engine.js";
-import { type Address, formatAddress } from "../address.js";
+import type { Address } from "../address.js";
 import type { Random } from "../random.js";
 import { EMPTY, hex, Reader, Writer } from "../wire/codec.js";
 import { RESET_TOKEN_LENGTH } from "../wire/header.js";
@@ -42,9 +42,12 @@ export class Secrets {
     return this.crypto.hmac("sha256", this.resetKey, id).subarray(0, RESET_TOKEN_LENGTH);
   }
 
-  /** A name for an ID that a peer chose, which it cannot steer into one bucket of a table. */
-  index(id: Uint8Array): string {
-    return hex(this.crypto.hmac("sha256", this.indexKey, id).subarray(0, 16));
+  /**
+   * A name for an ID that a peer chose, which it cannot steer into one bucket of a table. A first flight that is
+   * repeated from another host gets another name, and so a connection of its own that answers there.
+   */
+  index(id: Uint8Array, host: string): string {
+    return hex(this.crypto.hmac("sha256", this.indexKey, Buffer.from(`${host} ${hex(id)}`)).subarray(0, 16));
   }
 
   retryToken(remote: Address, version: number, retryId: Uint8Array, originalId: Uint8Array): Uint8Array {
@@ -91,8 +94,8 @@ export class Secrets {
   }
 }
 
-/** What a token is good for. A later connection comes from another port, and to another ID. */
+/** What a token is good for. A NAT may change the port at any time, and a later connection goes to another ID. */
 function bound(kind: TokenKind, remote: Address, version: number, id: Uint8Array): Uint8Array {
-  const place = kind === TokenKind.Retry ? `${formatAddress(remote)} ${hex(id)}` : remote.host;
+  const place = kind === TokenKind.Retry ? `${remote.host} ${hex(id)}` : remote.host;
   return Buffer.from(`${kind} ${version} ${place}`);
 }

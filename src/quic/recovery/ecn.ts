@@ -2,6 +2,11 @@
 import type { AckFrame } from "./ack-frame.js";
 
 const TEST_PACKETS = 10;
+/** This many probe timeouts with no marked packet acknowledged between them show a path that drops marks. */
+const BLACK_HOLE_TIMEOUTS = 2;
+/** A path that failed is tested again after this many milliseconds, and then less and less often. */
+const FIRST_RETEST = 10_000;
+const LAST_RETEST = 600_000;
 
 export class EcnCheck {
   state: "off" | "testing" | "capable" | "failed" = "off";
@@ -14,16 +19,33 @@ export class EcnCheck {
   private ackedBefore = 0;
   private countedBefore = 0;
   private counted = 0;
+  private timeouts = 0;
+  private retestAt = Infinity;
+  private retestAfter = FIRST_RETEST;
 
   restart(enabled: boolean): void {
     this.state = enabled ? "testing" : "off";
-    this.tested = this.testsLost = 0;
+    this.tested = this.testsLost = this.timeouts = 0;
+    this.retestAt = Infinity;
     this.ackedBefore = this.acked;
     this.countedBefore = this.counted;
   }
 
-  get marking(): boolean {
-    return this.state === "capable" || (this.state === "testing" && this.tested < TEST_PACKETS);
+  /** How many packets may be marked now. */
+  allowance(now: number): number {
+    if (this.state === "capable") return Infinity;
+    if (this.state === "failed" && this.retestAt === Infinity) {
+      this.retestAt = now + this.retestAfter;
+      this.retestAfter = Math.min(2 * this.retestAfter, LAST_RETEST);
+    } else if (now >= this.retestAt) {
+      this.restart(true);
+    }
+    return this.state === "testing" ? Math.max(0, TEST_PACKETS - this.tested) : 0;
+  }
+
+  /** Probes are not marked, so they get through where the packets that they stand in for did not. */
+  onProbeTimeout(): void {
+    if (this.state !== "off" && ++this.timeouts >= BLACK_HOLE_TIMEOUTS) this.state = "failed";
   }
 
   onSent(eliciting: boolean): void {
@@ -33,6 +55,7 @@ export class EcnCheck {
 
   onAcked(): void {
     this.acked++;
+    this.timeouts = 0;
   }
 
   onLost(): void {
@@ -52,6 +75,7 @@ export class EcnCheck {
     // A path that marks every packet as congested would hold the window shut.
     const allMarked = ack.ect0 === 0 && ack.congested >= TEST_PACKETS;
     this.state = faithful && !allMarked ? "capable" : "failed";
+    if (this.state === "capable" && acked > TEST_PACKETS) this.retestAfter = FIRST_RETEST;
     return rose && this.state === "capable";
   }
 }

@@ -12,6 +12,16 @@ import { Field, Flag } from "./sent-packets.js";
 /** In datagrams. A short message leaves at once, but a bulk sender that bursts overflows a shallow queue. */
 const IDLE_BURST = 10;
 const BULK_BURST = 2;
+/** A sender that has not filled the path for this long, and this many round trips, searches it anew. */
+const LULL = 1000;
+const LULL_ROUNDS = 8;
+/** After this long, what the controller knew is dropped. */
+const MODEL_LIFE = 60_000;
+/** No link is so slow that this many bytes in flight make a queue that matters. */
+const NEGLIGIBLE_FLIGHT = 400;
+/** A path has changed if, with no queue of ours, its round trip is this many times the least, and then some. */
+const CHANGE_RATIO = 1.5;
+const CHANGE_MARGIN = 10;
 
 const ack: AckSample = {
   now: 0,
@@ -56,16 +66,24 @@ export class Flight {
   /** Packets count as app-limited until this much has been delivered; zero if they do not. */
   private appLimitedUntil = WIDE_ZERO + 1;
   private heldBackAt = -Infinity;
+  /** When the controller last set the pace, and whether it has been told of the lull since. */
+  private busyAt = Infinity;
+  private lulled = false;
+  /** When sending resumed after a rest, until a packet since then has been timed. */
+  private wokeAt = Infinity;
 
   constructor(
-    settings: Settings,
+    private settings: Settings,
     private readonly random: () => number,
   ) {
     this.rtt = new Rtt(settings.initialRtt);
     this.controller = this.chooseController(settings);
   }
 
-  chooseController({ congestion, initialWindow }: Settings): CongestionController {
+  chooseController(settings: Settings): CongestionController {
+    const { congestion, initialWindow } = settings;
+    this.settings = settings;
+    this.busyAt = Infinity;
     const { rtt, datagramSize, random } = this;
     this.controller = createController(congestion, { rtt, datagramSize, initialWindow, random });
     return this.controller;
@@ -84,6 +102,7 @@ export class Flight {
 
   /** How many datagrams a sender with something to send may send now. */
   allowance(now: number): number {
+    if (this.appLimitedUntil > 0) this.expire(now);
     const { controller, datagramSize, room } = this;
     const burst = (this.appLimitedUntil > 0 ? IDLE_BURST : BULK_BURST) * datagramSize;
     const budget = this.pacer.budget(now, controller.pacingRate, burst, this.rtt.min / 2);
@@ -100,6 +119,7 @@ export class Flight {
 
   onSent(table: Float64Array, row: number, size: number, now: number): void {
     if (this.bytes === 0) {
+      if (now - this.deliveredTime > LULL) this.wokeAt = now;
       this.flightStart = this.deliveredTime = now;
       this.controller.onRestart(now, this.appLimitedUntil > 0);
     }
@@ -111,6 +131,26 @@ export class Flight {
     table[row + Field.FlightStart] = this.flightStart;
     table[row + Field.InFlight] = this.bytes;
     table[row + Field.Lost] = this.lost;
+  }
+
+  /**
+   * Times a packet. Returns whether the path has changed, in which case all starts afresh: a controller would take
+   * the longer round trip for a queue. `quiet` means that the peer has been making no queue either.
+   */
+  time(table: Float64Array, row: number, ackDelay: number, quiet: boolean, now: number): boolean {
+    const { rtt } = this;
+    const sentTime = table[row + Field.Time];
+    if (rtt.spansPause(now - sentTime, now)) return false;
+    const first = sentTime >= this.wokeAt;
+    if (first) this.wokeAt = Infinity;
+    const sample = now - sentTime - ackDelay;
+    const unqueued = quiet && (first || table[row + Field.InFlight] <= NEGLIGIBLE_FLIGHT);
+    const changed = unqueued && sample > CHANGE_RATIO * rtt.min + CHANGE_MARGIN;
+    rtt.add(now - sentTime, ackDelay, now);
+    if (!changed) return false;
+    rtt.restart(sample, now);
+    this.chooseController(this.settings);
+    return true;
   }
 
   /** Counts acknowledged bytes at once, so that the losses of the same ACK see them. */
@@ -164,7 +204,21 @@ export class Flight {
     ack.lostSinceSend = this.lost - table[row + Field.Lost];
     ack.appLimited = (flags & Flag.AppLimited) !== 0;
     ack.windowLimited = this.heldBackAt >= sentTime;
+    if (!ack.appLimited) {
+      this.busyAt = now;
+      this.lulled = false;
+    }
     this.controller.onAck(ack);
     if (this.controller.holdingBack) this.appLimitedUntil = Math.max(1, this.delivered + this.bytes);
+  }
+
+  private expire(now: number): void {
+    const lull = now - this.busyAt;
+    if (lull > MODEL_LIFE) {
+      this.chooseController(this.settings);
+    } else if (!this.lulled && lull > Math.max(LULL, LULL_ROUNDS * this.rtt.smoothed)) {
+      this.lulled = true;
+      this.controller.onLull();
+    }
   }
 }

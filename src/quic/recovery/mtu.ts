@@ -9,6 +9,9 @@ const JUMBO_EXTRA = 7500;
 const TRIES = 3;
 const CLOSE_ENOUGH = 16;
 const SEARCH_AGAIN = 600_000;
+/** Probes are lost to outages too, so a result below Ethernet's is doubted sooner: at first, and at last. */
+const FIRST_DOUBT = 2000;
+const LAST_DOUBT = 60_000;
 /** This many flights of large packets lost in a row, while small ones arrive, are a black hole. */
 const BLACK_HOLE_FLIGHTS = 3;
 
@@ -20,8 +23,11 @@ export class MtuSearch {
   private tooLarge = BASE_DATAGRAM;
   private probing = false;
   private failures = 0;
-  private restartAt = Infinity;
+  private doubtAfter = FIRST_DOUBT;
+  private lastProbe = Infinity;
   private lostFlights = 0;
+  /** The largest packet of those flights. That smaller ones arrive says nothing of it. */
+  private lostSize = 0;
   /** Large packets sent before this time say nothing new. */
   private judgedUntil = -Infinity;
 
@@ -30,12 +36,22 @@ export class MtuSearch {
     this.ceiling = ceiling;
     this.ethernet = ipv6 ? ETHERNET_IPV6 : ETHERNET_IPV4;
     this.probing = false;
+    this.searchAfresh();
+  }
+
+  /** The path has changed, and may carry more. */
+  searchAfresh(): void {
+    this.doubtAfter = FIRST_DOUBT;
     this.search();
   }
 
-  /** The size of the probe to send now, or zero. */
-  nextProbe(now: number): number {
-    if (now >= this.restartAt) this.search();
+  /** The size of the probe to send now, or zero. A search is repeated only while the connection is `busy`. */
+  nextProbe(now: number, busy: boolean): number {
+    const wait = this.size < this.ethernet ? this.doubtAfter : SEARCH_AGAIN;
+    if (busy && !this.probing && now - this.lastProbe >= wait) {
+      this.doubtAfter = Math.min(2 * this.doubtAfter, LAST_DOUBT);
+      this.search();
+    }
     const { size, tooLarge } = this;
     if (this.probing || tooLarge - size <= CLOSE_ENOUGH) return 0;
     const likely = Math.min(size < this.ethernet ? this.ethernet : this.ethernet + JUMBO_EXTRA, this.ceiling);
@@ -46,7 +62,7 @@ export class MtuSearch {
 
   onProbeSent(now: number): void {
     this.probing = true;
-    this.restartAt = now + SEARCH_AGAIN;
+    this.lastProbe = now;
   }
 
   onProbeSettled(size: number, acked: boolean): void {
@@ -57,23 +73,24 @@ export class MtuSearch {
     else this.tooLarge = size;
   }
 
-  onLargeAcked(sentTime: number): void {
-    if (sentTime < this.judgedUntil) return;
+  onLargeAcked(size: number, sentTime: number): void {
+    if (sentTime < this.judgedUntil || size < this.lostSize) return;
     this.judgedUntil = sentTime;
-    this.lostFlights = 0;
+    this.lostFlights = this.lostSize = 0;
   }
 
-  onLargeLost(sentTime: number, now: number): void {
-    if (sentTime <= this.judgedUntil) return;
+  onLargeLost(size: number, sentTime: number, now: number): void {
+    if (sentTime <= this.judgedUntil || size > this.size) return;
+    this.lostSize = Math.max(this.lostSize, size);
     this.judgedUntil = now - 1e-6;
     if (++this.lostFlights < BLACK_HOLE_FLIGHTS) return;
     this.size = BASE_DATAGRAM;
-    this.search();
+    this.searchAfresh();
   }
 
   private search(): void {
     this.tooLarge = this.ceiling + 1;
-    this.failures = this.lostFlights = 0;
-    this.restartAt = Infinity;
+    this.failures = this.lostFlights = this.lostSize = 0;
+    this.lastProbe = Infinity;
   }
 }

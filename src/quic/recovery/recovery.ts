@@ -19,6 +19,13 @@ const MAX_PACKET_THRESHOLD = 256;
 const MAX_TIME_THRESHOLD = 2;
 /** The probe timeout stops doubling here, so that a connection resumes soon after an outage. */
 const MAX_BACKOFF = 2000;
+/** After ten minutes of that, the peer is likely to be asleep, and will speak up itself when it wakes. */
+const EAGER_TIMEOUTS = 300;
+const SLEEPY_BACKOFF = 15_000;
+/** The record of unanswered probes is dropped this often, so that an endless silence takes no more memory. */
+const TIMEOUTS_ON_RECORD = 512;
+/** A peer that has sent no more than this since its last ACK is making no queue. */
+const QUIET_BYTES = 16 * 1024;
 const MAX_LOSS_RANGES = 64;
 /** ACKs are outside the window, so a peer that draws them and answers nothing could make their record grow. */
 const MAX_UNANSWERED_ACKS = 2 ** 15;
@@ -36,6 +43,9 @@ export class Recovery {
   /** A client must keep probing until the server can have validated its address (section 6.2.2.1). */
   peerAwaitsValidation = false;
   onPacketLost: ((sent: SentPackets, number: number) => void) | undefined;
+  /** Probe timeouts since the last sign of life. */
+  timeouts = 0;
+  private receivedAtAck = 0;
   private backoff = 0;
   private lastEvent = 0;
   private packetThreshold = PACKET_THRESHOLD;
@@ -83,6 +93,7 @@ export class Recovery {
     let newestRow = 0;
     let newestFlags = 0;
     let newestLarge = -1;
+    let largestSize = BASE_DATAGRAM + 1;
     for (let index = ack.count - 1; index >= 0; index--) {
       const last = ranges[2 * index + 1];
       if (this.lossRun.count > 0 && sent === this.application)
@@ -97,7 +108,10 @@ export class Recovery {
         if ((flags & Flag.Eliciting) === 0) continue;
         const size = table[row + Field.Size];
         if (flags & Flag.MtuProbe) mtu.onProbeSettled(size, true);
-        if (size > BASE_DATAGRAM) newestLarge = row;
+        if (size >= largestSize) {
+          largestSize = size;
+          newestLarge = row;
+        }
         sent.elicitingCount--;
         ackedBytes += size;
         newestRow = row;
@@ -107,8 +121,13 @@ export class Recovery {
 
     if (ackedBytes > 0) {
       const allowed = this.confirmed ? Math.min(delay, this.maxAckDelay) : delay;
-      if (largestIsNew) flight.rtt.add(now - table[sent.row(largest) + Field.Time], allowed, now);
-      if (newestLarge >= 0) mtu.onLargeAcked(table[newestLarge + Field.Time]);
+      const quiet = this.confirmed && this.stats.bytesReceived - this.receivedAtAck < QUIET_BYTES;
+      this.receivedAtAck = this.stats.bytesReceived;
+      // Only a packet that asks for an ACK has its flight on record.
+      const eliciting = newestRow === sent.row(largest);
+      if (largestIsNew && flight.time(table, sent.row(largest), allowed, quiet && eliciting, now))
+        mtu.searchAfresh();
+      if (newestLarge >= 0) mtu.onLargeAcked(largestSize, table[newestLarge + Field.Time]);
       if (sent === this.handshake) this.peerAwaitsValidation = false;
       if (!this.peerAwaitsValidation) this.backoff = 0;
       this.lastEvent = now;
@@ -136,24 +155,36 @@ export class Recovery {
     return this.lastEvent + this.backedOff(this.flight.rtt.timeout);
   }
 
-  /** `fallback` is the highest space with keys, where a client probes when nothing is in flight. */
-  onTimer(now: number, fallback: SentPackets): void {
+  onSignOfLife(): void {
+    this.timeouts = 0;
+  }
+
+  /**
+   * Returns whether it was a probe timeout. `fallback` is the highest space with keys, where a client probes when
+   * nothing is in flight.
+   */
+  onTimer(now: number, fallback: SentPackets): boolean {
     const spaces = [this.initial, this.handshake, this.application];
     const overdue = spaces.filter((sent) => sent.lossTime <= now);
     for (const sent of overdue) this.detectLoss(sent, now);
-    if (overdue.length > 0) return;
+    if (overdue.length > 0) return false;
 
     const waiting = spaces.filter(
       (sent) => sent.elicitingCount > 0 && (this.confirmed || sent !== this.application),
     );
+    this.timeouts++;
+    this.ecn.onProbeTimeout();
+    const { backoff } = this;
     for (const sent of waiting) {
+      if (this.timeouts % TIMEOUTS_ON_RECORD === 0) this.forget(sent, now);
       sent.probes = 2;
       sent.lastElicitingTime = now;
       this.resend(sent, sent === this.application ? 2 : Infinity);
     }
     if (waiting.length === 0) fallback.probes = 1;
     this.lastEvent = now;
-    this.backoff = Math.min(this.backoff + 1, 30);
+    this.backoff = Math.min(backoff + 1, 30);
+    return true;
   }
 
   /** Has the frames of the oldest packets in flight sent again, without counting those as lost. */
@@ -203,7 +234,8 @@ export class Recovery {
   }
 
   private backedOff(timeout: number): number {
-    return Math.min(timeout * (1 << this.backoff), Math.max(timeout, MAX_BACKOFF));
+    const most = this.timeouts < EAGER_TIMEOUTS ? MAX_BACKOFF : SLEEPY_BACKOFF;
+    return Math.min(timeout * (1 << this.backoff), Math.max(timeout, most));
   }
 
   private probeTime(sent: SentPackets): number {
@@ -246,7 +278,7 @@ export class Recovery {
       this.stats.packetsLost++;
       lostBytes += size;
       if (flags & Flag.EcnMarked) this.ecn.onLost();
-      if (size > BASE_DATAGRAM) mtu.onLargeLost(time, now);
+      if (size > BASE_DATAGRAM) mtu.onLargeLost(size, time, now);
       if (sent === this.application) this.noteLoss(number, time, now);
       flight.onLost(table, row, flags, now);
       if (time >= rtt.measuredAt) unbrokenSince = Math.min(unbrokenSince, time);

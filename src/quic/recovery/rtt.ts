@@ -6,6 +6,12 @@ export const GRANULARITY = 1;
 /** A clock may show no time passing at all, and rates divide by the round trip. */
 const LEAST_SAMPLE = 0.001;
 const MAX_QUEUE_RATIO = 8;
+/** The least round trip is that of this period and the one before, unless it has risen only by a little. */
+const MIN_PERIOD = 5000;
+const LEAST_RISE = 2;
+/** A sample above this, and far above the estimate, is taken for a pause of either host. */
+const LEAST_PAUSE = 500;
+const FAR = 4;
 
 export class Rtt implements RoundTrip {
   measured = false;
@@ -15,6 +21,10 @@ export class Rtt implements RoundTrip {
   smoothed: number;
   variation: number;
   min: number;
+  private recentMin = Infinity;
+  private periodEnd = 0;
+  /** When a pause was last seen to end, unless a later packet has been timed since. */
+  private resumedAt = -Infinity;
 
   constructor(initial: number) {
     this.latest = this.smoothed = this.min = initial;
@@ -31,19 +41,43 @@ export class Rtt implements RoundTrip {
     return Math.min(this.smoothed, MAX_QUEUE_RATIO * this.min);
   }
 
+  /**
+   * Whether a sample says nothing of the path, because its packet waited for a host that was stopped. If the path
+   * has really become so long, the next packet to be sent shows that.
+   */
+  spansPause(elapsed: number, now: number): boolean {
+    const sudden = this.measured && elapsed > Math.max(LEAST_PAUSE, FAR * this.timeout);
+    if (sudden && this.resumedAt === -Infinity) this.resumedAt = now;
+    if (now - elapsed < this.resumedAt - LEAST_SAMPLE) return true;
+    this.resumedAt = -Infinity;
+    return false;
+  }
+
   add(elapsed: number, ackDelay: number, now: number): void {
     const sample = Math.max(elapsed, LEAST_SAMPLE);
     this.latest = sample;
-    if (!this.measured) {
-      this.measured = true;
-      this.measuredAt = now;
-      this.smoothed = this.min = sample;
-      this.variation = sample / 2;
+    // An estimate that a pause has inflated all the same would take dozens of samples to come down.
+    if (!this.measured || (this.smoothed > LEAST_PAUSE && 2 * FAR * sample < this.smoothed)) {
+      this.restart(sample, now);
       return;
     }
     this.min = Math.min(this.min, sample);
     const adjusted = sample >= this.min + ackDelay ? sample - ackDelay : sample;
     this.variation += (Math.abs(this.smoothed - adjusted) - this.variation) / 4;
     this.smoothed += (adjusted - this.smoothed) / 8;
+    this.recentMin = Math.min(this.recentMin, sample - ackDelay);
+    if (now < this.periodEnd) return;
+    if (this.recentMin > this.min + LEAST_RISE) this.min = this.recentMin;
+    this.recentMin = sample - ackDelay;
+    this.periodEnd = now + MIN_PERIOD;
+  }
+
+  /** Forgets all earlier samples. */
+  restart(sample: number, now: number): void {
+    this.measured = true;
+    this.measuredAt = now;
+    this.smoothed = this.min = this.recentMin = sample;
+    this.variation = sample / 2;
+    this.periodEnd = now + MIN_PERIOD;
   }
 }

@@ -136,7 +136,7 @@ test("a small datagram draws no Version Negotiation, and a reset is smaller than
   }
 });
 
-test("a Retry token holds only for its address, its connection ID and a short time", () => {
+test("a Retry token holds only for its host, its connection ID and a short time", () => {
   const sim = new Simulator().listen({ retry: "always" });
   const [{ token, source }] = answersTo(sim, 1, () => strangerInitial(sim.random));
   const refusal = (from, destination = source) => {
@@ -145,7 +145,6 @@ test("a Retry token holds only for its address, its connection ID and a short ti
     return frames.find(({ type }) => type === "CONNECTION_CLOSE")?.code;
   };
   assert.equal(refusal({ ...STRANGER, host: "203.0.113.2" }), Code.InvalidToken);
-  assert.equal(refusal({ ...STRANGER, port: 1001 }), Code.InvalidToken);
   assert.equal(refusal(STRANGER, Buffer.alloc(8)), Code.InvalidToken);
   assert.equal(refusal(STRANGER), undefined);
   sim.run(31_000);
@@ -169,7 +168,10 @@ test("an address token holds only for its host, its version, its server and a da
 
 test("a connection ID that a peer chose is indexed under a key of each endpoint's own", () => {
   const index = () =>
-    new Secrets(opensslEngine, new Random(), Date.now, new Uint8Array(32)).index(Buffer.alloc(8));
+    new Secrets(opensslEngine, new Random(), Date.now, new Uint8Array(32)).index(
+      Buffer.alloc(8),
+      SERVER.host,
+    );
   assert.notEqual(index(), index());
 });
 

@@ -34,6 +34,8 @@ export class Link {
   remark = undefined;
   /** Drops the datagrams for which it is true. `count.offered` is then the datagram's number, from 1. */
   drop = () => false;
+  /** Drops the datagrams for which it gives a report, such as "refused", and tells their sender that. */
+  report = () => undefined;
 
   count = { offered: 0, lost: 0, overflowed: 0, corrupted: 0, duplicated: 0, reordered: 0, marked: 0 };
   #random;

@@ -26,6 +26,8 @@ class Host {
   plugged = true;
   /** When above zero, the host looks at the network only this often, as a busy process does. */
   tick = 0;
+  /** Until then the process is stopped: its clock runs, and datagrams wait for it. */
+  pausedUntil = 0;
   woken = true;
 
   constructor(sim, link, options) {
@@ -134,6 +136,11 @@ export class Simulator {
   inject(bytes, from, to = this.address, ecn = 0) {
     const { host, local } = this.#places.get(formatAddress(to)) ?? {};
     if (!host?.plugged) return;
+    if (this.now < host.pausedUntil) {
+      // They are read one after another, each with its own answer.
+      this.#schedule(host.pausedUntil + this.now / 1e6, () => this.inject(bytes, from, to, ecn));
+      return;
+    }
     // The endpoint decrypts in place, and others may hold these bytes.
     host.endpoint.receive(
       new Uint8Array(bytes),
@@ -200,8 +207,9 @@ export class Simulator {
       let next = Infinity;
       for (const host of this.#hosts) {
         if (!host.plugged) continue;
-        this.#poll(host);
-        next = Math.min(next, host.noticed(host.endpoint.deadline));
+        const paused = this.now < host.pausedUntil;
+        if (!paused) this.#poll(host);
+        next = Math.min(next, paused ? host.pausedUntil : host.noticed(host.endpoint.deadline));
       }
       if (condition()) return true;
       if (this.now >= end) return false;
@@ -236,6 +244,14 @@ export class Simulator {
     const trace = sender === "server" ? destination?.trace : this.#places.get(formatAddress(from)).trace;
     if (!trace) this.strays.push(datagram);
     else if (this.tracing) trace.datagrams.push(datagram);
+    const report = link.report(datagram);
+    if (report) {
+      const { endpoint } = this.#places.get(formatAddress(from)).host ?? {};
+      this.after(link.delay, () =>
+        endpoint?.reportUnreachable({ local: from, remote: to }, datagram.bytes, report, this.now),
+      );
+      return;
+    }
     link.carry(datagram, this.now, (time, bytes, ecn) => {
       datagram.arrival = destination?.host?.noticed(time) ?? time;
       this.#schedule(datagram.arrival, () => this.inject(bytes, from, to, ecn));
