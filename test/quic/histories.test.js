@@ -21,6 +21,7 @@ const trouble = fc.oneof(
   event("loss", { side, share: oneOf(0.1, 0.3, 0.7), time: oneOf(100, 2000) }),
   event("outage", { side, time: oneOf(200, 3000, 40_000, 900_000) }),
   event("delay", { delay: oneOf(0.2, 5, 30, 100) }),
+  event("rate", { side, rate: oneOf(0.1, 1, 16), time: oneOf(2000, 6000) }),
   event("mtu", { side, mtu: oneOf(1280, 1400, 1500) }),
   event("ecn", { side, fault: oneOf("drop", "erase", "mark", "none") }),
   event("icmp", {
@@ -76,6 +77,10 @@ class Story {
 
   icmp({ side, report, time }) {
     this.#during(side, time, { report: () => report }, { report: () => undefined });
+  }
+
+  rate({ side, rate, time }) {
+    this.#during(side, time, { rate }, { rate: RATE });
   }
 
   delay({ delay }) {

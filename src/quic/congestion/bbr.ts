@@ -44,6 +44,8 @@ const UNQUEUED_STARTUP_GAIN = 4;
 const UNQUEUED_PLATEAU_ROUNDS = 6;
 /** The share by which a probe raises the long-term bound in its first round. */
 const FIRST_BOUND_GROWTH = 1 / 16;
+/** A probe that finds this many times the bandwidth, and still no queue, gives way to startup. */
+const SURGE = 1.8;
 /** Light loss never takes the window below this many bandwidth-delay products. */
 const YIELD_FLOOR = 1.25;
 
@@ -63,6 +65,7 @@ export class Bbr implements CongestionController {
   private plateauBandwidth = 0;
   private plateauRounds = 0;
 
+  private bandwidthBeforeProbe = 0;
   private nextProbeTime = 0;
   private nextProbeRound = 0;
   /** ACKs and losses now tell of packets that were sent to probe for bandwidth. */
@@ -181,10 +184,9 @@ export class Bbr implements CongestionController {
   /** What was lost in an outage says nothing of the path that comes back, so search it anew. */
   onPersistentCongestion(): void {
     this.window = this.minWindow;
-    this.bounds.longTermInFlight = Infinity;
     this.path.maxBandwidth.advance();
     this.interrupted = undefined;
-    this.enterStartup();
+    this.search();
   }
 
   setDatagramSize(bytes: number): void {
@@ -232,7 +234,8 @@ export class Bbr implements CongestionController {
         break;
       case State.Up:
         if (sample.windowLimited && this.window >= bounds.longTermInFlight) this.raiseBound(sample);
-        if (this.reachedPlateau(sample)) this.enterDown(sample.now);
+        if (!path.queued && this.bandwidth > SURGE * this.bandwidthBeforeProbe) this.search();
+        else if (this.reachedPlateau(sample)) this.enterDown(sample.now);
         break;
       case State.ProbeRtt:
         this.continueProbeRtt(sample);
@@ -252,6 +255,11 @@ export class Bbr implements CongestionController {
     this.probeFeedback = true;
     this.probeEnding = false;
     this.restartPlateau(0);
+  }
+
+  private search(): void {
+    this.bounds.longTermInFlight = Infinity;
+    this.enterStartup();
   }
 
   private enterDrain(): void {
@@ -279,6 +287,7 @@ export class Bbr implements CongestionController {
 
   private enterUp(sample: AckSample): void {
     this.enter(State.Up);
+    this.bandwidthBeforeProbe = this.bandwidth;
     this.probeFeedback = true;
     this.probeEnding = false;
     this.restartPlateau(sample.deliveryRate);

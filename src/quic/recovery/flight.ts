@@ -66,9 +66,9 @@ export class Flight {
   /** Packets count as app-limited until this much has been delivered; zero if they do not. */
   private appLimitedUntil = WIDE_ZERO + 1;
   private heldBackAt = -Infinity;
-  /** When the controller last set the pace, and whether it has been told of the lull since. */
+  /** When the controller last set the pace, and when it was last told of a lull, if that is later. */
   private busyAt = Infinity;
-  private lulled = false;
+  private lullAt = -Infinity;
   /** When sending resumed after a rest, until a packet since then has been timed. */
   private wokeAt = Infinity;
 
@@ -204,20 +204,16 @@ export class Flight {
     ack.lostSinceSend = this.lost - table[row + Field.Lost];
     ack.appLimited = (flags & Flag.AppLimited) !== 0;
     ack.windowLimited = this.heldBackAt >= sentTime;
-    if (!ack.appLimited) {
-      this.busyAt = now;
-      this.lulled = false;
-    }
+    if (!ack.appLimited) this.busyAt = this.lullAt = now;
     this.controller.onAck(ack);
     if (this.controller.holdingBack) this.appLimitedUntil = Math.max(1, this.delivered + this.bytes);
   }
 
   private expire(now: number): void {
-    const lull = now - this.busyAt;
-    if (lull > MODEL_LIFE) {
+    if (now - this.busyAt > MODEL_LIFE) {
       this.chooseController(this.settings);
-    } else if (!this.lulled && lull > Math.max(LULL, LULL_ROUNDS * this.rtt.smoothed)) {
-      this.lulled = true;
+    } else if (now - this.lullAt > Math.max(LULL, LULL_ROUNDS * this.rtt.smoothed)) {
+      this.lullAt = now;
       this.controller.onLull();
     }
   }

@@ -14,6 +14,8 @@ const FIRST_DOUBT = 2000;
 const LAST_DOUBT = 60_000;
 /** This many flights of large packets lost in a row, while small ones arrive, are a black hole. */
 const BLACK_HOLE_FLIGHTS = 3;
+/** And so are this many packets, in however few flights. */
+const BLACK_HOLE_PACKETS = 10;
 
 export class MtuSearch {
   size = BASE_DATAGRAM;
@@ -26,21 +28,24 @@ export class MtuSearch {
   private doubtAfter = FIRST_DOUBT;
   private lastProbe = Infinity;
   private lostFlights = 0;
+  private lostPackets = 0;
+  /** When the newest large packet that arrived was sent. */
+  private ackedUntil = -Infinity;
   /** The largest packet of those flights. That smaller ones arrive says nothing of it. */
   private lostSize = 0;
   /** Large packets sent before this time say nothing new. */
   private judgedUntil = -Infinity;
 
   restart(ceiling: number, ipv6: boolean): void {
-    this.size = BASE_DATAGRAM;
     this.ceiling = ceiling;
     this.ethernet = ipv6 ? ETHERNET_IPV6 : ETHERNET_IPV4;
     this.probing = false;
-    this.searchAfresh();
+    this.reset();
   }
 
-  /** The path has changed, and may carry more. */
-  searchAfresh(): void {
+  /** The path has changed. */
+  reset(): void {
+    this.size = BASE_DATAGRAM;
     this.doubtAfter = FIRST_DOUBT;
     this.search();
   }
@@ -74,23 +79,30 @@ export class MtuSearch {
   }
 
   onLargeAcked(size: number, sentTime: number): void {
-    if (sentTime < this.judgedUntil || size < this.lostSize) return;
+    if (size < this.lostSize) return;
+    this.ackedUntil = Math.max(this.ackedUntil, sentTime);
+    this.lostPackets = 0;
+    if (sentTime < this.judgedUntil) return;
     this.judgedUntil = sentTime;
     this.lostFlights = this.lostSize = 0;
   }
 
-  onLargeLost(size: number, sentTime: number, now: number): void {
-    if (sentTime <= this.judgedUntil || size > this.size) return;
+  /** Returns whether the size has fallen. */
+  onLargeLost(size: number, sentTime: number, now: number): boolean {
+    if (sentTime <= this.ackedUntil || size > this.size) return false;
     this.lostSize = Math.max(this.lostSize, size);
-    this.judgedUntil = now - 1e-6;
-    if (++this.lostFlights < BLACK_HOLE_FLIGHTS) return;
-    this.size = BASE_DATAGRAM;
-    this.searchAfresh();
+    if (sentTime > this.judgedUntil) {
+      this.judgedUntil = now - 1e-6;
+      this.lostFlights++;
+    }
+    if (++this.lostPackets < BLACK_HOLE_PACKETS && this.lostFlights < BLACK_HOLE_FLIGHTS) return false;
+    this.reset();
+    return true;
   }
 
   private search(): void {
     this.tooLarge = this.ceiling + 1;
-    this.failures = this.lostFlights = this.lostSize = 0;
+    this.failures = this.lostPackets = this.lostFlights = this.lostSize = 0;
     this.lastProbe = Infinity;
   }
 }

@@ -126,7 +126,7 @@ export class Recovery {
       // Only a packet that asks for an ACK has its flight on record.
       const eliciting = newestRow === sent.row(largest);
       if (largestIsNew && flight.time(table, sent.row(largest), allowed, quiet && eliciting, now))
-        mtu.searchAfresh();
+        mtu.reset();
       if (newestLarge >= 0) mtu.onLargeAcked(largestSize, table[newestLarge + Field.Time]);
       if (sent === this.handshake) this.peerAwaitsValidation = false;
       if (!this.peerAwaitsValidation) this.backoff = 0;
@@ -278,7 +278,8 @@ export class Recovery {
       this.stats.packetsLost++;
       lostBytes += size;
       if (flags & Flag.EcnMarked) this.ecn.onLost();
-      if (size > BASE_DATAGRAM) mtu.onLargeLost(size, time, now);
+      // What was too large for the path says as little of its capacity as what an outage took.
+      if (size > BASE_DATAGRAM && mtu.onLargeLost(size, time, now)) persistent = true;
       if (sent === this.application) this.noteLoss(number, time, now);
       flight.onLost(table, row, flags, now);
       if (time >= rtt.measuredAt) unbrokenSince = Math.min(unbrokenSince, time);
