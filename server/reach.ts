@@ -2,9 +2,11 @@
 import { lookup } from "node:dns/promises";
 import { isIP, SocketAddress } from "node:net";
 import type { Address } from "../src/core.js";
+import { type Runner, race } from "../src/stack.js";
 import type { HostAndPort } from "./config/kinds.js";
 import { codeOf, quoted, UserError } from "./errors.js";
 import type { Channel, DialFailure, DialRequest, Peers } from "./peers/api.js";
+import { Memo } from "./peers/memo.js";
 
 export type Reach = Pick<DialRequest, "alpn" | "serverName" | "probe"> & { readonly port?: number };
 
@@ -20,11 +22,16 @@ export async function resolve({ host, port }: HostAndPort): Promise<Address[]> {
   });
 }
 
+/** The address at which a name last answered is tried first for this long (RFC 8305 section 4). */
+const WINNER_LIFE = 600_000;
+const winners = new Memo<string>(1024);
+
 /** A failure that tells more than "nothing is at this one of the name's addresses". */
 const telling = ({ kind }: DialFailure): boolean => kind !== "port-closed" && kind !== "no-route";
 
 /**
- * Tries each address of `target` in turn, and resolves with undefined once `onConnected` has had a channel.
+ * Races the addresses of `target`, and resolves with undefined once `onConnected` has had a channel. The program
+ * there must see one connection, so an address that is tried beside another is only probed, and dialled if it wins.
  * A name is also what `--ca` checks, unless `serverName` gives another.
  */
 export async function reach(
@@ -33,20 +40,29 @@ export async function reach(
   { port = 0, serverName = isIP(target.host) ? undefined : target.host, ...options }: Reach,
   onConnected: (channel: Channel) => void,
 ): Promise<DialFailure | undefined> {
-  const failures: DialFailure[] = [];
-  for (const remote of await resolve(target)) {
-    const request = { ...options, serverName, remote, local: { host: "::", port } };
-    const failure = await new Promise<DialFailure | undefined>((settle) => {
-      peers.dial(request, {
+  const name = `${target.host} ${target.port}`;
+  const last = winners.get(name);
+  const addresses = await resolve(target);
+  addresses.sort((a, b) => Number(b.host === last) - Number(a.host === last));
+  let probed: Address | undefined;
+  const start = (remote: Address, runner: Runner<DialFailure>, alone: boolean): (() => void) => {
+    const probe = options.probe || !alone;
+    const attempt = peers.dial(
+      { ...options, probe, serverName, remote, local: { host: "::", port } },
+      {
         onConnected(channel) {
-          onConnected(channel);
-          settle(undefined);
+          winners.set(name, remote.host, Date.now() + WINNER_LIFE);
+          runner.won();
+          if (probe === Boolean(options.probe)) return onConnected(channel);
+          probed = remote;
+          channel.abort();
         },
-        onFailed: settle,
-      });
-    });
-    if (!failure) return undefined;
-    failures.push(failure);
-  }
-  return failures.find(telling) ?? failures[0];
+        onFailed: (failure) => runner.failed(failure),
+      },
+    );
+    return () => attempt.cancel();
+  };
+  let failures = await race(addresses, start);
+  if (probed) failures = await race([probed], start);
+  return failures?.find(telling) ?? failures?.[0];
 }

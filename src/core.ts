@@ -12,7 +12,7 @@ export type {
   Stream,
   StreamHandler,
 } from "./quic/api.js";
-export { fault, QuicError, TransportCode } from "./quic/errors.js";
+export { fault, QuicError, type Report, TransportCode, type Trouble } from "./quic/errors.js";
 export {
   CONGESTION_NAMES,
   type CongestionName,
@@ -23,6 +23,7 @@ export {
   VERSION_1,
   VERSION_2,
 } from "./quic/settings.js";
+export { Budget } from "./quic/streams/budget.js";
 export { EMPTY } from "./quic/wire/codec.js";
 export { messageOf, printable } from "./text.js";
 export {

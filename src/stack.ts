@@ -13,6 +13,7 @@ export {
   rebind,
   serve,
 } from "./net/index.js";
+export { type Runner, race } from "./net/race.js";
 export { Ready, reactor, type Watcher } from "./net/reactor.js";
 export { arena } from "./quic/arena.js";
 export { ticketContextFor } from "./quic/wire/ticket-context.js";

@@ -63,7 +63,10 @@ export const SERVER_FLAGS = {
   }),
   initialWindow: transport("initialWindow", kinds.integer, "The first congestion window, in packets"),
   handshakeTimeout: transport("handshakeTimeout", kinds.duration, "Give up a handshake after this"),
-  idleTimeout: transport("idleTimeout", kinds.duration, "The longest outage to outlast; 0 for any"),
+  idleTimeout: option(
+    kinds.duration(...SETTING_RANGES.idleTimeout),
+    "The longest outage to outlast; 0 for any; by default, as in TCP",
+  ),
   keepAlive: transport("keepAlive", kinds.duration, "Ping after this much silence; 0 for never"),
   maxStreamWindow: transport("maxStreamWindow", kinds.size, "The most that one socket holds unread"),
   maxConnectionBuffer: transport(

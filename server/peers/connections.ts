@@ -1,5 +1,5 @@
 // All connections together: their totals, their ageing, and the limits on what peers make us hold.
-import { formatAddress } from "../../src/core.js";
+import { Budget, formatAddress } from "../../src/core.js";
 import { now } from "../../src/stack.js";
 import type { ServerSettings } from "../config/settings.js";
 import type { Log } from "../log.js";
@@ -9,6 +9,8 @@ import { CloseCode } from "./wire.js";
 
 const SWEEP_INTERVAL = 1000;
 const MAX_CONNECTIONS_OF_PEER = 10_000;
+/** Past this share of its buffer, a connection is about to stop for all its sockets. */
+const JAMMED = 7 / 8;
 const TRAFFIC = ["bytesSent", "bytesReceived", "packetsSent", "packetsReceived", "packetsLost"] as const;
 
 export type Traffic = Record<(typeof TRAFFIC)[number], number>;
@@ -19,13 +21,20 @@ function addTraffic(total: Traffic, peer: KnownConnection): Traffic {
   return total;
 }
 
+/** The connections of one peer in one role. */
+interface Account {
+  readonly connections: Set<KnownConnection>;
+  readonly memory: Budget;
+}
+
 export class Connections {
   readonly all = new Set<KnownConnection>();
   readonly sockets = { dialled: 0, accepted: 0 };
   readonly handshakes = { full: 0, resumed: 0, early: 0 };
   /** Sockets that were reset to stay within a limit on memory. */
   shed = 0;
-  private readonly accounts = new Map<string, Set<KnownConnection>>();
+  private readonly memory = new Budget(Infinity);
+  private readonly accounts = new Map<string, Account>();
   private readonly accountOf = new Map<KnownConnection, string>();
   private readonly past = Object.fromEntries(TRAFFIC.map((name) => [name, 0])) as Traffic;
   private timer: NodeJS.Timeout | undefined;
@@ -42,6 +51,8 @@ export class Connections {
 
   add(peer: KnownConnection): void {
     this.all.add(peer);
+    this.memory.limit = this.context.settings.maxMemory;
+    peer.connection.shareMemory(this.memory);
     this.timer ??= setInterval(() => this.sweep(), SWEEP_INTERVAL).unref();
   }
 
@@ -49,8 +60,12 @@ export class Connections {
     const { connection, account } = peer;
     const { resumed, earlyData } = connection.handshake.summary;
     this.handshakes[earlyData ? "early" : resumed ? "resumed" : "full"]++;
-    const siblings = this.accounts.get(account) ?? new Set();
-    this.accounts.set(account, siblings.add(peer));
+    const { connections: siblings, memory } = this.accounts.get(account) ?? {
+      connections: new Set<KnownConnection>(),
+      memory: new Budget(this.context.settings.maxPeerMemory, this.memory),
+    };
+    this.accounts.set(account, { connections: siblings.add(peer), memory });
+    connection.shareMemory(memory);
     this.accountOf.set(peer, account);
     const fields = { remote: formatAddress(connection.route.remote), peer: peer.credential?.id };
     this.context.log.debug("connected", { ...fields, role: connection.role, resumed });
@@ -65,8 +80,8 @@ export class Connections {
     addTraffic(this.past, peer);
     const account = this.accountOf.get(peer) ?? "";
     this.accountOf.delete(peer);
-    this.accounts.get(account)?.delete(peer);
-    if (this.accounts.get(account)?.size === 0) this.accounts.delete(account);
+    this.accounts.get(account)?.connections.delete(peer);
+    if (this.accounts.get(account)?.connections.size === 0) this.accounts.delete(account);
     if (this.all.size > 0) return;
     clearInterval(this.timer);
     this.timer = undefined;
@@ -74,28 +89,42 @@ export class Connections {
 
   private sweep(): void {
     const time = now();
-    for (const peer of this.all) peer.age(time);
     const { maxPeerMemory, maxMemory } = this.context.settings;
-    if (heldBy(this.all) <= Math.min(maxPeerMemory, maxMemory)) return;
-    for (const connections of this.accounts.values())
-      this.shedDownTo(maxPeerMemory, connections, "--max-peer-memory");
-    this.shedDownTo(maxMemory, this.all, "--max-memory");
+    for (const peer of this.all) {
+      peer.age(time);
+      this.shedWhile(() => peer.connection.bufferFill >= JAMMED, [peer], "--max-connection-buffer", unread);
+    }
+    for (const { connections, memory } of this.accounts.values()) {
+      memory.limit = maxPeerMemory;
+      this.shedWhile(() => memory.held > maxPeerMemory, connections, "--max-peer-memory", held);
+    }
+    this.memory.limit = maxMemory;
+    this.shedWhile(() => this.memory.held > maxMemory, this.all, "--max-memory", held);
   }
 
-  /** Credit that was granted cannot be taken back, so the sockets that hold the most are reset. */
-  private shedDownTo(limit: number, connections: Iterable<KnownConnection>, flag: string): void {
-    let held = heldBy(connections);
-    if (held <= limit) return;
-    for (const channel of channelsOf(connections).sort((a, b) => b.held - a.held)) {
-      if (held <= limit) return;
+  /**
+   * The last resort. Windows shrink as memory fills, but credit that was granted cannot be taken back, so the
+   * sockets that hold the most are reset.
+   */
+  private shedWhile(
+    overfull: () => boolean,
+    connections: Iterable<KnownConnection>,
+    flag: string,
+    size: (channel: StreamChannel) => number,
+  ): void {
+    if (!overfull()) return;
+    for (const channel of channelsOf(connections).sort((a, b) => size(b) - size(a))) {
+      if (!overfull() || size(channel) === 0) return;
       const fields = { remote: formatAddress(channel.remote), bytes: channel.held, mend: `raise ${flag}` };
       this.context.log.warn("reset a socket to free memory", fields);
-      held -= channel.held;
       this.shed++;
       channel.cut();
     }
   }
 }
+
+const held = (channel: StreamChannel): number => channel.held;
+const unread = (channel: StreamChannel): number => channel.stream.readable;
 
 function channelsOf(connections: Iterable<KnownConnection>): StreamChannel[] {
   return [...connections].flatMap((peer) => [...peer.channels.values()]);

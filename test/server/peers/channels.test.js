@@ -164,7 +164,7 @@ function stallPortOne(incoming) {
   channel.handler = { onReadable: () => stream.bytesRead < 20_000 && stream.consume(stream.readable) };
 }
 
-for (const limit of ["maxConnectionBuffer"]) {
+for (const limit of ["maxConnectionBuffer", "maxPeerMemory", "maxMemory"]) {
   test(`windows shrink to stay within ${limit}, and no socket is reset or held up`, async (t) => {
     const { server, client } = await pair(t, { [limit]: "2M" });
     const { address } = listen(server, {}, stallPortOne);

@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import dgram from "node:dgram";
 import { once } from "node:events";
 import { test } from "node:test";
+import { now } from "#src/net/index";
 import { dial, finish, LOOPBACK, listen, openHub, watch } from "../../support/hubs.js";
 import { atEnd, until } from "../../support/processes.js";
 
@@ -38,6 +39,24 @@ test("keep-alive and a user timeout end their own sockets in an outage, and no o
   link.down = false;
   assert.deepEqual([await finish(quiet), await finish(patient, "!")], ["hello", "query!"]);
   await until(() => link.server.connections.channels.length === 0, "the peer to hear of the resets");
+});
+
+test("by default an idle socket outlasts any silence, and one with bytes to deliver 924 s", async (t) => {
+  const link = await linked(t);
+  const [idle, busy] = [await dial(link.client, link.address), await dial(link.client, link.address)];
+  const [peer] = link.client.connections.all;
+  assert.deepEqual([peer.connection.settings.idleTimeout, peer.connection.peerLimits.maxIdleTimeout], [0, 0]);
+  link.down = true;
+  busy.stream.write(Buffer.from("query"));
+  const age = (seconds) => {
+    for (let second = 0; second < seconds; second++) peer.age(now() + 1000);
+  };
+  age(920);
+  assert.equal(busy.closed, undefined);
+  age(12 * 3600);
+  assert.equal(busy.error.kind, "timeout");
+  link.down = false;
+  assert.equal(await finish(idle), "hello");
 });
 
 test("small buffers keep a writer close to a reader that has stopped", async (t) => {
