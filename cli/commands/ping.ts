@@ -11,6 +11,8 @@ const DEFAULT_TIMEOUT = "5s";
 
 const VERDICTS: Readonly<Record<FailureKind, string>> = {
   "no-answer": "no answer",
+  blocked: "UDP is blocked",
+  "small-mtu": "MTU too small",
   "no-route": "no route",
   "port-closed": "no listener",
   "no-listener": "no listener",

@@ -101,6 +101,10 @@ export type FailureKind =
   | "no-listener"
   | "no-route"
   | "no-answer"
+  /** A firewall refuses UDP. */
+  | "blocked"
+  /** The path carries no datagram as large as QUIC needs. */
+  | "small-mtu"
   | "we-distrust"
   | "they-distrust"
   /** The peer speaks QUIC, but not our version, ALPN or header. */

@@ -12,11 +12,13 @@ export interface Carrier {
   remove(channel: StreamChannel): void;
 }
 
-/** A dial that waits to hear what became of its stream. One method is called, once. */
+/** A dial that waits to hear what became of its stream. One of the outcomes is called, once. */
 export interface Waiter {
   accepted(channel: StreamChannel): void;
   refused(code: number): void;
   lost(error: QuicError | undefined): void;
+  /** The connection has `trouble`. This may come first, any number of times. */
+  troubled(): void;
 }
 
 const NOBODY: ChannelHandler = Object.freeze({});

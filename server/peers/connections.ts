@@ -33,13 +33,18 @@ export class Connections {
   readonly handshakes = { full: 0, resumed: 0, early: 0 };
   /** Sockets that were reset to stay within a limit on memory. */
   shed = 0;
-  private readonly memory = new Budget(Infinity);
+  private readonly total = new Budget(Infinity);
   private readonly accounts = new Map<string, Account>();
   private readonly accountOf = new Map<KnownConnection, string>();
   private readonly past = Object.fromEntries(TRAFFIC.map((name) => [name, 0])) as Traffic;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly context: { readonly settings: ServerSettings; readonly log: Log }) {}
+
+  get memory(): Budget {
+    this.total.limit = this.context.settings.maxMemory;
+    return this.total;
+  }
 
   get channels(): StreamChannel[] {
     return channelsOf(this.all);
@@ -51,7 +56,6 @@ export class Connections {
 
   add(peer: KnownConnection): void {
     this.all.add(peer);
-    this.memory.limit = this.context.settings.maxMemory;
     peer.connection.shareMemory(this.memory);
     this.timer ??= setInterval(() => this.sweep(), SWEEP_INTERVAL).unref();
   }
@@ -95,11 +99,17 @@ export class Connections {
       this.shedWhile(() => peer.connection.bufferFill >= JAMMED, [peer], "--max-connection-buffer", unread);
     }
     for (const { connections, memory } of this.accounts.values()) {
-      memory.limit = maxPeerMemory;
-      this.shedWhile(() => memory.held > maxPeerMemory, connections, "--max-peer-memory", held);
+      this.enforce(memory, maxPeerMemory, connections, "--max-peer-memory");
     }
-    this.memory.limit = maxMemory;
-    this.shedWhile(() => this.memory.held > maxMemory, this.all, "--max-memory", held);
+    this.enforce(this.memory, maxMemory, this.all, "--max-memory");
+  }
+
+  private enforce(memory: Budget, limit: number, connections: Set<KnownConnection>, flag: string): void {
+    memory.limit = limit;
+    if (memory.held <= limit) return;
+    // No reset would free what other fronts hold.
+    const others = memory.held - heldBy(connections);
+    this.shedWhile(() => memory.held - others > limit, connections, flag, held);
   }
 
   /**

@@ -1,5 +1,5 @@
 // What the parts of the QUIC side share. A reload replaces the settings, so do not keep them.
-import type { Connection, CryptoEngine, Settings } from "../../src/core.js";
+import type { Budget, Connection, CryptoEngine, Settings } from "../../src/core.js";
 import type { ServerSettings } from "../config/settings.js";
 import type { Log } from "../log.js";
 import type { Pass } from "../trust/pass.js";
@@ -36,6 +36,8 @@ export interface Context {
   readonly log: Log;
   readonly connections: {
     readonly sockets: { dialled: number; accepted: number };
+    /** What all connections hold together. */
+    readonly memory: Budget;
     add(peer: KnownConnection): void;
     opened(peer: KnownConnection): void;
     closed(peer: KnownConnection): void;

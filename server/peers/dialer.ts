@@ -11,6 +11,7 @@ import {
   diagnoseSocket,
   distrustOf,
   noAnswer,
+  unfitPath,
 } from "./failures.js";
 import { FallbackPolicy } from "./fallback.js";
 import { type Applicant, OutboundConnection, type Pool } from "./outbound.js";
@@ -39,8 +40,8 @@ export class Dialer implements Pool {
 
   /** The connection that `applicant` now waits on, and whether it was dialled for that. */
   enter(applicant: Applicant): [peer: OutboundConnection, fresh: boolean] {
-    const { local, remote, serverName = "", alpn } = applicant.request;
-    const key = `${isWildcard(local.host) ? "" : local.host} ${remote.host} ${remote.port} ${serverName}`;
+    const { local, bound = false, remote, serverName = "", alpn } = applicant.request;
+    const key = `${isWildcard(local.host) ? "" : local.host} ${bound} ${remote.host} ${remote.port} ${serverName}`;
     const pooled = alpn === undefined ? this.pool.get(key) : undefined;
     if (pooled?.usable && pooled.enter(applicant)) return [pooled, false];
     const peer = new OutboundConnection(this.context, this, key, applicant.request);
@@ -98,10 +99,18 @@ class Attempt implements Dial, Applicant {
 
   opened(channel: StreamChannel): void {
     this.channel = channel;
+    if (channel.stream.connection.trouble) reactor.defer(() => this.troubled());
     if (!this.request.fastOpen) return;
     reactor.defer(() => {
       if (this.peer?.known) channel.deliver();
     });
+  }
+
+  /** Open sockets outlast a refusal, but a new one should hear of it at once, as a SYN would. */
+  troubled(): void {
+    const { peer } = this;
+    const trouble = peer?.connection.trouble;
+    if (peer?.confirmed && trouble && trouble !== "silent" && !this.scout && !this.over) this.sendScout(peer);
   }
 
   accepted(channel: StreamChannel): void {
@@ -119,9 +128,12 @@ class Attempt implements Dial, Applicant {
     const { remote } = this.request;
     const stale =
       this.inherited && error?.kind !== "local" && (this.peer?.confirmed || error?.kind === "timeout");
-    // Behind a balancer, a new connection may reach a server that is not draining.
+    // Behind a balancer, a new connection may reach a server that is not draining. And a NAT that gives us
+    // another address after a Retry spoils its token.
     const declined =
-      error?.kind === "peer" && !error.application && error.code === TransportCode.ConnectionRefused;
+      error?.kind === "peer" &&
+      !error.application &&
+      (error.code === TransportCode.ConnectionRefused || error.code === TransportCode.InvalidToken);
     if ((stale || declined) && this.restart()) return;
     const { identity } = this.dialer.context.security;
     const refusal = this.peer?.refusal;
@@ -183,8 +195,11 @@ class Attempt implements Dial, Applicant {
     if (!peer || this.over) return;
     const limit = heard ? BACKLOG_PATIENCE : dialer.context.transport.handshakeTimeout;
     const impatient = !spoke && request.fallback && dialer.fallback.permits(request.remote);
-    if (impatient || now() - this.started >= limit) this.fail(noAnswer(request.remote, spoke));
-    else if (!heard && peer.confirmed && !this.scout) this.sendScout(peer);
+    if (impatient || now() - this.started >= limit) {
+      this.fail(unfitPath(peer.connection.trouble, request.remote, spoke) ?? noAnswer(request.remote, spoke));
+    } else if (!heard && peer.confirmed && !this.scout) {
+      this.sendScout(peer);
+    }
   }
 
   /**

@@ -6,6 +6,7 @@ import {
   messageOf,
   printable,
   type QuicError,
+  type Report,
   TransportCode,
 } from "../../src/core.js";
 import { Alert, isAuthenticationAlert } from "../../src/stack.js";
@@ -21,7 +22,7 @@ import { CloseCode } from "./wire.js";
 const { errno } = constants;
 
 /** The ways in which a destination turns out to offer no QUIC. Nothing else is a reason to fall back. */
-export type Absence = "silence" | "closed-port" | "no-listener" | "other-protocol";
+export type Absence = "silence" | "unfit-path" | "closed-port" | "no-listener" | "other-protocol";
 
 export interface Diagnosis {
   readonly kind: FailureKind;
@@ -38,6 +39,8 @@ const ERRNO: Readonly<Record<FailureKind, number>> = {
   "no-listener": errno.ECONNREFUSED,
   "no-route": errno.ENETUNREACH,
   "no-answer": errno.ETIMEDOUT,
+  blocked: errno.EHOSTUNREACH,
+  "small-mtu": errno.EHOSTUNREACH,
   "we-distrust": errno.EACCES,
   "they-distrust": errno.EACCES,
   incompatible: errno.ECONNREFUSED,
@@ -67,6 +70,28 @@ export function noAnswer(remote: Address, heard = false): Diagnosis {
   }
   const mend = `check that the host is up, and that firewalls on the way pass UDP port ${remote.port}`;
   return absent("silence", "no-answer", `no answer from ${formatAddress(remote)}`, mend);
+}
+
+/** For what the network has said of a dial's datagrams, if that shows a path which cannot carry QUIC. */
+export function unfitPath(report: unknown, remote: Address, heard: boolean): Diagnosis | undefined {
+  const where = formatAddress(remote);
+  const blocked = (firewall: string, error: number): Diagnosis => ({
+    ...diagnosis("blocked", `${firewall} UDP to ${where}`, `allow UDP port ${remote.port} in that firewall`),
+    errno: error,
+  });
+  // Each errno is what TCP gets from the same rule.
+  const known: Partial<Record<Report, Diagnosis>> = {
+    rejected: blocked("a firewall on the way refuses", errno.ECONNREFUSED),
+    prohibited: blocked("a firewall refuses", errno.EHOSTUNREACH),
+    dropped: blocked("this host's firewall drops", errno.ETIMEDOUT),
+    "too-big": diagnosis(
+      "small-mtu",
+      `the MTU of the path to ${where} is too small for QUIC`,
+      `every link on the way needs an MTU of 1228, or 1280 for IPv6: see \`tracepath ${remote.host}\``,
+    ),
+  };
+  const found = known[report as Report];
+  return found && !heard ? { ...found, absence: "unfit-path" } : found;
 }
 
 function noListener(remote: Address): Diagnosis {
@@ -127,6 +152,8 @@ export function diagnoseClose(error: QuicError, remote: Address, own: Identity, 
   const where = formatAddress(remote);
   const { kind, alert, application, code } = error;
   if (kind === "timeout") return noAnswer(remote, heard);
+  const unfit = kind === "blocked" || kind === "mtu" ? unfitPath(error.cause, remote, heard) : undefined;
+  if (unfit) return unfit;
   if (kind === "unreachable") return noRoute(remote);
   if (kind === "refused" && !heard) {
     return absent("closed-port", "port-closed", `nothing has UDP port ${where}`, START_LISTENER);

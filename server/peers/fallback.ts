@@ -6,7 +6,7 @@ import type { Diagnosis } from "./failures.js";
 import { Memo } from "./memo.js";
 
 const MAX_DESTINATIONS = 4096;
-/** After QUIC got no answer, connections take TCP at once for this long. */
+/** After QUIC got no answer or found no path, connections take TCP at once for this long. */
 const QUIET_PERIOD = 30_000;
 
 export class FallbackPolicy {
@@ -36,7 +36,7 @@ export class FallbackPolicy {
   ): void {
     const key = formatAddress(remote);
     if (found.kind.endsWith("distrust")) this.distrusted.set(key, true, Number.POSITIVE_INFINITY);
-    if (found.absence === "silence" && !this.silent.get(key)) {
+    if ((found.absence === "silence" || found.absence === "unfit-path") && !this.silent.get(key)) {
       this.silent.set(key, found, Date.now() + QUIET_PERIOD);
     }
     const decide = (): void => {

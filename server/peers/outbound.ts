@@ -47,7 +47,7 @@ export class OutboundConnection extends PeerConnection {
     context: Context,
     private readonly pool: Pool,
     readonly key: string,
-    { local, remote, alpn, serverName, fastOpen }: DialRequest,
+    { local, bound, remote, alpn, serverName, fastOpen }: DialRequest,
   ) {
     super(context, alpn !== undefined);
     this.remote = remote;
@@ -79,6 +79,7 @@ export class OutboundConnection extends PeerConnection {
       token: sessions.take(formatAddress(remote)),
       crypto: context.crypto,
       localHost: isWildcard(local.host) ? undefined : local.host,
+      pinned: bound,
     });
     context.connections.add(this);
   }
@@ -115,7 +116,12 @@ export class OutboundConnection extends PeerConnection {
 
   override onReady(connection: Connection): void {
     super.onReady(connection);
+    this.cutDoubtful();
     this.serveWaiting();
+  }
+
+  onTrouble(): void {
+    for (const channel of this.channels.values()) channel.waiter?.troubled();
   }
 
   onConfirmed(): void {
@@ -141,6 +147,18 @@ export class OutboundConnection extends PeerConnection {
 
   protected onSocketStream(stream: Stream): void {
     refuseStream(stream, StreamCode.Unsupported);
+  }
+
+  /**
+   * 0-RTT data that is refused goes again by itself. But if we had to repeat our first flight, an earlier server
+   * may have taken the data before it died, and its successor would give the program the same bytes again.
+   */
+  private cutDoubtful(): void {
+    const { repeated, earlyBytes } = this.connection.stats();
+    if (!repeated || earlyBytes === 0 || this.connection.handshake.summary.earlyData) return;
+    for (const channel of this.channels.values()) {
+      if (channel.stream.bytesWritten > (this.plain ? 0 : HEADER_LENGTH)) channel.cut();
+    }
   }
 
   private takeWaiting(): Applicant[] {

@@ -158,6 +158,7 @@ export class Port implements Door, Binding {
       connection.configure({
         idleTimeout: this.context.settings.idleTimeout ?? DEFAULT_SETTINGS.idleTimeout,
       });
+      connection.shareMemory(this.context.connections.memory);
       this.handedOver.add(connection);
       this.watchHandedOver();
       return claim.taker(host, connection);
