@@ -70,6 +70,10 @@ property(
 );
 
 test("a short or repeated key is refused without being shown", () => {
+  assert.throws(
+    () => new SharedKeys("keys", `version 1\nlab ${KEY} db.example`),
+    /keys:2: a host name needs/,
+  );
   const lines = [`${KEY} lab`, `${KEY} ${KEY}`, `lab ${KEY} ${KEY}`, `lab=${KEY} ${KEY}`, `version ${KEY}`];
   for (const line of [...lines, `lab ${KEY} ${KEY.slice(1)}`, `lab ${KEY} 10.0.0.1,${KEY}`]) {
     assert.throws(

@@ -241,3 +241,24 @@ test("in plain mode, a removal between the handshake and the stream is not taken
   assert.ok(seen.failure?.kind === "they-distrust" || seen.error.code === CloseCode.Distrusted);
   assert.equal(arrivals.length, 0);
 });
+
+test("a shared key that is changed under the same name ends the sockets of the old one", async (t) => {
+  const line = (digit) => `office ${digit.repeat(64)} ${LOOPBACK}`;
+  const psk = saved(t, line("a"));
+  const [server, client] = [await openHub(t, { psk }), await openHub(t, { psk: saved(t, line("a")) })];
+  const held = await dial(client, listen(server).address);
+  fs.writeFileSync(psk, line("b"));
+  await server.renew();
+  assert.equal(await alive(held), false);
+});
+
+for (const side of ["server", "client"]) {
+  test(`the expiry of the ${side}'s certificate stops new sockets on its connection, and not the open`, async (t) => {
+    const { server, client, address } = await certified(t, { [side]: { notAfter: Date.now() + HOUR } });
+    const held = await dial(client, address);
+    pass(2 * HOUR);
+    assert.equal(await outcome(client, address), side === "server" ? "we-distrust" : "they-distrust");
+    for (const hub of [server, client]) await hub.reload(hub.settings);
+    assert.ok(await alive(held));
+  });
+}

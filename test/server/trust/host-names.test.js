@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
+import { readCertificate } from "#src/tls/certificate";
 import {
   alive,
   dial,
@@ -145,4 +146,15 @@ test("a shared key is offered to the addresses of its host name", async (t) => {
     "we-distrust",
   );
   assert.match(client.security.expectationAt(LOOPBACK), /db.example has that address/);
+});
+
+test("our own key does not answer where a trusted name has just moved", async (t) => {
+  const table = { "db.example": ["192.0.2.1"] };
+  const { client } = await byName(t, table);
+  await client.security.lookUpAll();
+  table["db.example"] = ["192.0.2.2"];
+  const { beforeVerify, verify } = client.security.clientOptions({ host: "192.0.2.2", port: 1 });
+  const own = readCertificate(client.security.credentials.chain);
+  await beforeVerify(own);
+  assert.throws(() => verify(own, Date.now()), /is not trusted for 192.0.2.2/);
 });

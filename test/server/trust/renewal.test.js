@@ -168,3 +168,20 @@ test("the documented way to replace a key keeps the limits, drops the old key, a
     [stdout.trim(), false],
   );
 });
+
+test("a renewal that a reload overtakes does not undo the reload", async (t) => {
+  const hub = await hubWith(t, selfSigned());
+  const { keyring } = hub.security;
+  keyring.close();
+  fs.writeFileSync(hub.file, bundle(selfSigned()));
+  await keyring.look(hub.log, () => {});
+  const chosen = selfSigned();
+  const { open } = fs.promises;
+  const slow = t.mock.method(fs.promises, "open", async (...call) => {
+    slow.mock.restore();
+    await hub.reload(settingsOf({ cert: saved(t, bundle(chosen)) }));
+    return open(...call);
+  });
+  await keyring.look(hub.log, () => {});
+  assert.deepEqual(shown(hub), chosen.chain[0]);
+});

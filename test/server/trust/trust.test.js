@@ -180,6 +180,30 @@ test("a failed read changes nothing and is tried again; one that lasts admits no
   }
 });
 
+test("a file that cannot be read from the start admits no one", (t) => {
+  const follower = new TrustFile(tempFolder(t));
+  follower.close();
+  assert.match(follower.fault, /it is a folder/);
+});
+
+test("two changes in the same instant are both seen", (t) => {
+  const file = fileWith(t, web);
+  const status = fs.statSync(file);
+  t.mock.method(fs, "statSync", () => status);
+  t.mock.method(Date, "now", () => status.ctimeMs);
+  const follower = new TrustFile(file);
+  follower.close();
+  fs.writeFileSync(file, laptop);
+  assert.equal(follower.current().find(web), undefined);
+});
+
+test("version 1 has no certificate names", () => {
+  assert.match(
+    parseTrust("trust", "version 1\ndns:db.example").problems[0],
+    /trust:2: .* version line to say 2/,
+  );
+});
+
 test("a trust file that is a pipe is refused, not waited for", needs("mkfifo"), async (t) => {
   const file = path.join(tempFolder(t), "trust");
   await run(t, ["mkfifo", file]);
@@ -230,6 +254,11 @@ test("ports are set, added to and lifted, and a new key takes over a whole entry
   assert.equal(await set("+80"), "ports=80");
   await addTrust(file, parseEntry(`${web} ports=443`));
   await addTrust(file, parseEntry(stranger));
+  await assert.rejects(replaceTrust(file, "web", web), /has that identity already/);
+  await assert.rejects(
+    replaceTrust(fileWith(t, `${web} name=a\n${laptop} name=a`), "a", stranger),
+    /several peers/,
+  );
   await replaceTrust(file, "web", stranger);
   assert.deepEqual(fs.readFileSync(file, "utf8").split("\n").slice(2), [
     `${stranger} name=web ports=443 192.0.2.0/24 2001:db8::7 # the shop`,
