@@ -9,7 +9,7 @@ import { machineChecks } from "../doctor/machine.js";
 const { config, cert, key, ca } = SERVER_FLAGS;
 
 export default defineCommand({
-  summary: "Check this machine and your files, and say how to mend what is wrong",
+  summary: "Check this machine and your files, and say how to fix what is wrong",
   description: "A warning costs speed or a feature. The exit status is 1 if any check fails.",
   flags: { config, cert, key, ca, json: toggle("Print JSON") },
   examples: [

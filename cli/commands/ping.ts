@@ -45,7 +45,7 @@ export default defineCommand({
     json: toggle("Print a line of JSON for each answer"),
   },
   examples: [
-    ["quicify ping 192.0.2.7:5432", "Learn why a connection fails, and the command that mends it"],
+    ["quicify ping 192.0.2.7:5432", "Learn why a connection fails, and the command that fixes it"],
     ["quicify ping --alpn h3 --ca ca.crt web.example:443", "Try a handshake with any QUIC server"],
   ],
   async run({ flags: { alpn, serverName, count, json }, operands: [where = ""], given }) {

@@ -1,5 +1,5 @@
-// Command lines, read against a table of flags. Node's parseArgs has no optional values, and a library would
-// cost `quicify run` more time than it has.
+// Command lines, which commander reads against a table of flags. The texts are kept as typed, to lay over the file's.
+import type * as Commander from "commander";
 import { quoted, USAGE, UserError } from "../errors.js";
 import { type Flag, flagName, type Given, type Table } from "./flags.js";
 
@@ -20,48 +20,75 @@ export function suggestion(word: string, known: readonly string[]): string {
   return best && likeness(best) >= 0.5 ? `; did you mean ${best}?` : "";
 }
 
-function lookUp(table: Table, spelling: string): [key: string, flag: Flag<unknown>, negated: boolean] {
-  for (const [key, flag] of Object.entries(table)) {
-    if (spelling === `--${flagName(key)}` || spelling === `-${flag.short}`) return [key, flag, false];
-    if (!flag.kind && spelling === `--no-${flagName(key)}`) return [key, flag, true];
-  }
+/** Loading it adds a fifth to the start of `quicify run`, so a command line without flags does without it. */
+export function commander(): typeof Commander {
+  return process.getBuiltinModule("node:module").createRequire(import.meta.url)("commander");
+}
+
+/** A flag's usual spellings, as commander takes them: "-c, --cert <value>". */
+export function spellingOf(key: string, { short, kind, bare }: Flag<unknown>): string {
+  const value = !kind ? "" : bare === undefined ? " <value>" : " [value]";
+  return `${short ? `-${short}, ` : ""}--${flagName(key)}${value}`;
+}
+
+function unknownFlag(table: Table, word: string): UserError {
+  const [, spelling = word, value = ""] = /^(--[^=]*)=?(.*)$/s.exec(word) ?? /^(..)/s.exec(word) ?? [];
   const known = Object.keys(table).map((key) => `--${flagName(key)}`);
-  throw new UserError(`there is no flag ${quoted(spelling)}${suggestion(spelling, known)}`, USAGE);
+  if (known.includes(spelling)) {
+    return new UserError(`${spelling}: expected true or false, not ${quoted(value)}`, USAGE);
+  }
+  return new UserError(`there is no flag ${quoted(spelling)}${suggestion(spelling, known)}`, USAGE);
 }
 
 /** With `stopAtOperand`, the first operand and all after it are operands, as for a program to run. */
 export function parseArguments(table: Table, words: readonly string[], stopAtOperand = false): Arguments {
   const given: Record<string, string[]> = {};
-  const operands: string[] = [];
-  // Reversed, so that taking a word costs the same however many follow.
-  const rest = words.toReversed();
-  for (let word = rest.pop(); word !== undefined && word !== "--"; word = rest.pop()) {
-    if (!/^-./.test(word)) {
-      operands.push(word);
-      if (stopAtOperand) break;
-      continue;
-    }
-    const [, spelling = word, attached] =
-      /^(--[^=]*)(?:=(.*))?$/s.exec(word) ?? /^(..)(.+)?$/s.exec(word) ?? [];
-    const [key, flag, negated] = lookUp(table, spelling);
-    let text: string | undefined = attached;
-    if (!flag.kind && spelling.length === 2) {
-      // Letters may share one dash.
-      if (attached) rest.push(`-${attached}`);
-      text = "true";
-    } else if (!flag.kind) {
-      text = negated ? "false" : (attached ?? "true");
-    } else if (text === undefined) {
-      const next = rest.at(-1);
-      const absent = next === undefined || next.startsWith(flag.bare === undefined ? "--" : "-");
-      text = absent ? flag.bare : rest.pop();
-      if (text === undefined)
-        throw new UserError(`${spelling} needs a value: ${flag.kind.placeholder}`, USAGE);
-    }
-    given[key] ??= [];
-    given[key].push(text);
+  if (words[0] === "--") return { given, operands: words.slice(1) };
+  if (!words.slice(0, stopAtOperand ? 1 : undefined).some(isFlag)) return { given, operands: words };
+
+  const { Command, Option } = commander();
+  const command = new Command().passThroughOptions(stopAtOperand);
+  const lacking = (spelling: string, flag: Flag<unknown> | undefined): UserError =>
+    new UserError(`${spelling} needs a value: ${flag?.kind?.placeholder}`, USAGE);
+  const spellings = new Map<string, Flag<unknown>>();
+  for (const [key, flag] of Object.entries(table)) {
+    const name = `--${flagName(key)}`;
+    const accept = (flags: string, textOf: (value: string | null) => string): void => {
+      const option = new Option(flags);
+      command.addOption(option).on(`option:${option.name()}`, (value: string | null) => {
+        given[key] ??= [];
+        given[key].push(textOf(value));
+      });
+    };
+    spellings.set(name, flag).set(`-${flag.short}`, flag);
+    accept(spellingOf(key, flag), (value) => {
+      // commander would take the next flag for the value that was left out.
+      const before =
+        value?.startsWith("--") &&
+        words.find((word, at) => words[at + 1] === value && names(word, key, flag));
+      if (before) throw lacking(before, flag);
+      return value ?? flag.bare ?? "true";
+    });
+    if (flag.kind) continue;
+    for (const suffix of ["", "=true"]) accept(`--no-${flagName(key)}${suffix}`, () => "false");
+    for (const text of ["true", "false"]) accept(`${name}=${text}`, () => text);
   }
-  return { given, operands: [...operands, ...rest.reverse()] };
+  // Reading fails by itself only where the last word lacks its value.
+  command.configureOutput({ outputError: () => {} }).exitOverride(() => {
+    const last = words.at(-1) ?? "";
+    const spelling = last.startsWith("--") ? last : `-${last.at(-1)}`;
+    throw lacking(spelling, spellings.get(spelling));
+  });
+  const { operands, unknown } = command.parseOptions([...words]);
+  if (unknown.length > 0) throw unknownFlag(table, unknown[0]);
+  return { given, operands };
+}
+
+const isFlag = (word: string): boolean => /^-./.test(word);
+
+/** Letters may share one dash. */
+function names(word: string, key: string, { short }: Flag<unknown>): boolean {
+  return word === `--${flagName(key)}` || (/^-\w+$/.test(word) && word.at(-1) === short);
 }
 
 /** Splits at spaces, but not inside quotes. Nothing is expanded. */

@@ -19,6 +19,8 @@ test("each way to write a flag gives the same value", () => {
   for (const line of [
     "-v -w 5",
     "-vw5",
+    "--no-verbose --verbose=true -w5",
+    "--verbose=false --colour=true -vvw 5",
     "-vw 5s",
     "--verbose --max-wait=5000ms",
     "-w 1 -v --max-wait '5 s'",
@@ -40,6 +42,9 @@ test("a program's own flags are left to it", () => {
 test("a mistake is named", () => {
   assert.throws(() => read("--verbos"), /no flag "--verbos"; did you mean --verbose\?/);
   assert.throws(() => read("--max-wait --verbose"), /--max-wait needs a value: TIME/);
+  for (const line of ["-vw", "-vw --", "-w --verbose"])
+    assert.throws(() => read(line), /w needs a value: TIME/);
+  assert.throws(() => read("-vx"), /no flag "-x"/);
   assert.throws(() => read("-w soon"), /--max-wait: expected a time .* not "soon"/);
   assert.throws(() => read("--verbose=yes"), /--verbose: expected true or false/);
   assert.throws(() => read("-w '5"), /quote is not closed/);

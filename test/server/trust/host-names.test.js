@@ -149,12 +149,12 @@ test("a shared key is offered to the addresses of its host name", async (t) => {
 });
 
 test("our own key does not answer where a trusted name has just moved", async (t) => {
-  const table = { "db.example": ["192.0.2.1"] };
+  const table = { "db.example": ["203.0.113.1"] };
   const { client } = await byName(t, table);
   await client.security.lookUpAll();
-  table["db.example"] = ["192.0.2.2"];
-  const { beforeVerify, verify } = client.security.clientOptions({ host: "192.0.2.2", port: 1 });
+  table["db.example"] = ["203.0.113.2"];
+  const { beforeVerify, verify } = client.security.clientOptions({ host: "203.0.113.2", port: 1 });
   const own = readCertificate(client.security.credentials.chain);
   await beforeVerify(own);
-  assert.throws(() => verify(own, Date.now()), /is not trusted for 192.0.2.2/);
+  assert.throws(() => verify(own, Date.now()), /is not trusted for 203.0.113.2/);
 });
