@@ -31,6 +31,22 @@ export async function makeIdentity(host: Host): Promise<void> {
   await host.start([QUICIFY, "id"], environmentOf(host.testbed)).finish();
 }
 
+/** The key and the certificate that `makeIdentity` leaves, in PEM. */
+export const identityFile = (testbed: Testbed): string => path.join(testbed.folder, "home/identity.pem");
+
+/** Starts a command that takes the server's flags. */
+export function startQuicify(
+  host: Host,
+  words: readonly string[],
+  { nodeFlags = [], serverFlags = [], qlog }: BridgeOptions,
+): Child {
+  // NODE_OPTIONS would refuse the profilers' flags.
+  const program = nodeFlags.length > 0 ? [process.execPath, ...nodeFlags, ENTRY_POINT] : [QUICIFY];
+  if (qlog) fs.mkdirSync(qlog, { recursive: true });
+  const env = { ...environmentOf(host.testbed), ...(qlog && { QLOGDIR: qlog }) };
+  return host.start([...program, ...words, "--drain-timeout", "0", ...serverFlags], env);
+}
+
 export class Bridge implements Launcher {
   private constructor(
     readonly host: Host,
@@ -38,17 +54,9 @@ export class Bridge implements Launcher {
     readonly socket: string,
   ) {}
 
-  static async on(
-    host: Host,
-    { nodeFlags = [], serverFlags = [], qlog }: BridgeOptions = {},
-  ): Promise<Bridge> {
+  static async on(host: Host, options: BridgeOptions = {}): Promise<Bridge> {
     const socket = path.join(fs.mkdtempSync(path.join(host.testbed.folder, "server-")), "socket");
-    // NODE_OPTIONS would refuse the profilers' flags.
-    const program = nodeFlags.length > 0 ? [process.execPath, ...nodeFlags, ENTRY_POINT] : [QUICIFY];
-    const command = [...program, "server", "-u", socket, "--drain-timeout", "0"];
-    if (qlog) fs.mkdirSync(qlog, { recursive: true });
-    const env = { ...environmentOf(host.testbed), ...(qlog && { QLOGDIR: qlog }) };
-    const server = host.start([...command, ...serverFlags], env);
+    const server = startQuicify(host, ["server", "-u", socket], options);
     return new Bridge(host, await server.ready(() => fs.existsSync(socket)), socket);
   }
 

@@ -2,6 +2,7 @@
 import { type Address, formatAddress, messageOf, printable, systemError } from "../../src/core.js";
 import type { HostAndPort } from "../config/kinds.js";
 import { UserError } from "../errors.js";
+import type { Site as HttpSite } from "../http/site.js";
 import type { Front } from "../lifecycle.js";
 import type { FarSide } from "../local/far-side.js";
 import { errno, native } from "../local/native.js";
@@ -108,13 +109,13 @@ export async function forwardToQuic(
 }
 
 /** Serves the HTTP/1.1 service `target` as HTTP/3 and HTTPS. Returns what stops that. */
-async function serveHttp(
+function serveHttp(
+  Site: typeof HttpSite,
   hub: Hub,
   forwarder: Forwarder,
   address: Address,
   target: HostAndPort,
-): Promise<() => void> {
-  const { Site } = await import("../http/site.js");
+): () => void {
   const site = new Site(
     hub,
     { address },
@@ -145,13 +146,15 @@ export async function forwardFromQuic(
     void forwarder.toService(target, accept, () => incoming.refuse());
   };
   const [address] = await resolve(where);
+  // Loaded first, since the port must speak HTTP/3 from the moment that it is open.
+  const web = http3 ? await import("../http/site.js") : undefined;
   let listening: Listening;
   try {
     listening = hub.listen({ address, alpn }, onIncoming);
   } catch (error) {
     throw new UserError(messageOf(error));
   }
-  const stopHttp = http3 ? await serveHttp(hub, forwarder, address, target) : undefined;
+  const stopHttp = web && serveHttp(web.Site, hub, forwarder, address, target);
   forwarder.close = () => {
     listening.close();
     stopHttp?.();
