@@ -39,6 +39,17 @@ static int next_connection(hook_front_t *front, int fd, tag_t *tag, int flags, c
   }
 }
 
+// Unlike getpeername, this also works once the connection has been reset.
+static int give_tcp_peer(int fd, int family, struct sockaddr *address, socklen_t *length) {
+  inet_address_t name;
+  socklen_t size = family == AF_INET ? sizeof name.v4 : sizeof name.v6;
+  endpoint_t peer;
+  if (sys(getsockopt, fd, SOL_SOCKET, SO_PEERNAME, &name, &size) < 0 ||
+      !endpoint_read(&peer, family, &name.any, size))
+    return -ECONNABORTED;
+  return socket_give_address(&peer, family, address, length);
+}
+
 int hook_accept(hook_front_t *front, int fd, struct sockaddr *address, socklen_t *length, int flags) {
   tag_t tag;
   if (!socket_is_bridged(fd, &tag)) return HOOK_PASS;
@@ -50,8 +61,7 @@ int hook_accept(hook_front_t *front, int fd, struct sockaddr *address, socklen_t
   int result = 0;
   if (kind == QUEUED_TCP) {
     options_pair_to_tcp(fd, connection);
-    if (address) result = sys(getpeername, connection, address, length);
-    if (result == -ENOTCONN) result = -ECONNABORTED;
+    if (address) result = give_tcp_peer(connection, tag.family, address, length);
   } else {
     // The server put a byte here, so that a connection that is closed unaccepted counts as reset.
     sys(recvfrom, connection, &kind, 1, MSG_DONTWAIT);

@@ -144,7 +144,7 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
 }
 
 static int report_failure(hook_front_t *front, int fd, const tag_t *tag) {
-  int error = pair_take_error(fd);
+  int error = pair_take_error(fd, MET_BY_ASKING);
   socket_revert(front, fd, tag);
   return error ? -error : -ECONNABORTED;
 }
@@ -170,9 +170,9 @@ static int connect_again(hook_front_t *front, int fd, const tag_t *tag) {
 }
 
 static int disconnect(hook_front_t *front, int fd, const tag_t *tag) {
-  if (tag->role != ROLE_LISTENER)
-    control_ask(front->config, REQUEST_ABORTIVE, (query_t){.id = tag->id, .value = true}, -1, NULL);
-  return socket_revert(front, fd, tag);
+  query_t abortive = {.id = tag->id, .value = true};
+  int result = tag->role == ROLE_LISTENER ? 0 : socket_tell(front, fd, REQUEST_ABORTIVE, abortive);
+  return result ?: socket_revert(front, fd, tag);
 }
 
 int hook_connect(hook_front_t *front, int fd, const struct sockaddr *address, socklen_t length) {

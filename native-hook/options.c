@@ -1,6 +1,8 @@
 // A bridged socket's options live in one of three places. The pair holds those that work on it as on TCP.
 // Its word holds those that programs set on every connection. The rest go to an unconnected TCP socket that
-// the server keeps and lends, so that the kernel checks them, with the program's own rights.
+// the server keeps and lends, so that the kernel checks them, with the program's own rights. The server is
+// told of each change to those that take effect there: keep-alive, the user timeout, buffer sizes and
+// SO_LINGER.
 #include <linux/sockios.h>
 #include <linux/tcp.h>
 #include <string.h>
@@ -60,7 +62,10 @@ static const option_t UNSUPPORTED[] = {
     {IPPROTO_TCP, TCP_ZEROCOPY_RECEIVE},
 };
 
-enum { STATE_CLOSE = 7, STATE_LISTEN = 10, ECN_BITS = 3 };
+#ifndef SO_BUF_LOCK
+#define SO_BUF_LOCK 72
+#endif
+enum { STATE_CLOSE = 7, STATE_LISTEN = 10, ECN_BITS = 3, SEND_BUFFER_LOCKED = 1 };
 
 static uint64_t mask_of(const field_t *field) { return ((1ull << field->bits) - 1) << field->shift; }
 static int field_of(uint64_t word, const field_t *field) { return (word & mask_of(field)) >> field->shift; }
@@ -100,16 +105,27 @@ static void copy_pair_options(int from, int to) {
   }
 }
 
+static uint64_t send_buffer_bit(int tcp) {
+  int locks = get_option(tcp, SOL_SOCKET, SO_BUF_LOCK);
+  bool chosen = locks > 0 && (locks & SEND_BUFFER_LOCKED);
+  return chosen && pair_is_small(get_option(tcp, SOL_SOCKET, SO_SNDBUF)) ? WORD_SMALL_SEND : 0;
+}
+
+static void start_word(int pair, uint64_t word) {
+  pair_set_word(pair, word);
+  if (word & WORD_SMALL_SEND) pair_fit_buffer(pair, word);
+}
+
 void options_tcp_to_pair(int tcp, int pair) {
   copy_pair_options(tcp, pair);
-  uint64_t word = 0;
+  uint64_t word = send_buffer_bit(tcp);
   for (const field_t *field = FIELDS; field < FIELDS + LENGTH_OF(FIELDS); field++) {
     int value = get_option(tcp, field->option.level, field->option.name);
     // A multipath socket shows only some options.
     if (value < 0) value = IS(field->option, IPPROTO_TCP, TCP_QUICKACK);
     word = with_field(word, field, value);
   }
-  pair_set_word(pair, word);
+  start_word(pair, word);
 }
 
 void options_pair_to_tcp(int pair, int tcp) {
@@ -121,7 +137,7 @@ void options_pair_to_tcp(int pair, int tcp) {
 
 void options_pair_to_pair(int from, int to) {
   copy_pair_options(from, to);
-  pair_set_word(to, pair_word(from) & ~WORD_FLAGS);
+  start_word(to, pair_word(from) & ~WORD_FLAGS);
 }
 
 bool options_abortive(int fd) {
@@ -145,23 +161,25 @@ static void inherit(int listener, int accepted) {
 }
 
 // Once the server has forgotten the connection, a new socket still gives the right errors and defaults.
-static int borrow_options(hook_front_t *front, const tag_t *tag) {
+static int borrow_options(hook_front_t *front, int fd, const tag_t *tag) {
   OWNED(spare, socket_like(tag));
   if (spare < 0) return spare;
   reply_t reply = {0};
-  if (control_ask(front->config, REQUEST_OPTIONS, (query_t){.id = tag->id}, spare, &reply) < 0 ||
-      reply.fd_count == 0)
-    return disown(&spare);
+  int result = socket_ask(front, fd, REQUEST_OPTIONS, (query_t){.id = tag->id}, spare, &reply);
+  if (result == -EMFILE) return result;
+  if (result < 0 || reply.fd_count == 0) return disown(&spare);
   OWNED(listener, reply.fd_count > 1 ? reply.fds[1] : -1);
   if (listener >= 0) inherit(listener, reply.fds[0]);
   return reply.fds[0];
 }
 
-static path_info_t ask_path(hook_front_t *front, const tag_t *tag) {
-  path_info_t path = {0};
-  reply_t reply = {.body = &path, .length = sizeof path};
-  if (control_ask(front->config, REQUEST_INFO, (query_t){.id = tag->id}, -1, &reply) == 0) return path;
-  return (path_info_t){.state = STATE_CLOSE};
+// Returns 0 or -EMFILE.
+static int ask_path(hook_front_t *front, int fd, const tag_t *tag, path_info_t *path) {
+  *path = (path_info_t){0};
+  reply_t reply = {.body = path, .length = sizeof *path};
+  int result = socket_ask(front, fd, REQUEST_INFO, (query_t){.id = tag->id}, -1, &reply);
+  if (result < 0) *path = (path_info_t){.state = STATE_CLOSE};
+  return result == -EMFILE ? result : 0;
 }
 
 static int give(const void *answer, size_t size, void *value, socklen_t *length) {
@@ -205,7 +223,7 @@ static int give_tcp_info(const path_info_t *path, void *value, socklen_t *length
 }
 
 static int take_error(hook_front_t *front, int fd, const tag_t *tag) {
-  int error = tag->role == ROLE_LISTENER ? 0 : pair_take_error(fd);
+  int error = tag->role == ROLE_LISTENER ? 0 : pair_take_error(fd, MET_BY_ASKING);
   outcome_t outcome;
   if (error && pair_outcome(fd, &outcome) && outcome.unconnected) {
     char cause[MAX_CAUSE + 1] = "";
@@ -242,16 +260,32 @@ int hook_getsockopt(hook_front_t *front, int fd, int level, int name, void *valu
   bool of_path = IS(option, IPPROTO_TCP, TCP_MAXSEG) || IS(option, IPPROTO_IP, IP_MTU) ||
                  (IS(option, IPPROTO_IPV6, IPV6_MTU) && tag.family == AF_INET6);
   if (of_path || IS(option, IPPROTO_TCP, TCP_INFO)) {
-    path_info_t path = ask_path(front, &tag);
+    path_info_t path;
+    if (ask_path(front, fd, &tag, &path) < 0) return -EMFILE;
     if (!of_path) return give_tcp_info(&path, value, length);
     if (path.segment_size) return give_int(path.segment_size, value, length);
   }
   if (IS(option, IPPROTO_TCP, TCP_ZEROCOPY_RECEIVE)) return -EOPNOTSUPP;
-  OWNED(holder, borrow_options(front, &tag));
+  OWNED(holder, borrow_options(front, fd, &tag));
   return holder < 0 ? holder : sys(getsockopt, holder, level, name, value, length);
 }
 
-static int set_field(int fd, const field_t *field, const void *value, socklen_t length) {
+static bool keeps_alive(int fd) { return get_option(fd, SOL_SOCKET, SO_KEEPALIVE) == 1; }
+
+static query_t tuning(const tag_t *tag, bool keep_alive, uint64_t word) {
+  query_t query = {.id = tag->id};
+  if (!keep_alive) return query;
+  const int names[] = {TCP_KEEPIDLE, TCP_KEEPINTVL, TCP_KEEPCNT};
+  uint32_t values[LENGTH_OF(names)];
+  for (size_t i = 0; i < LENGTH_OF(names); i++)
+    values[i] = field_of(word, find_field((option_t){IPPROTO_TCP, names[i]}, tag->family));
+  query.value = values[0] << 16 | values[1];
+  query.unused = values[2];
+  return query;
+}
+
+static int set_field(hook_front_t *front, int fd, const tag_t *tag, const field_t *field, const void *value,
+                     socklen_t length) {
   bool tos = field->option.level == IPPROTO_IP;
   if (!tos && length < sizeof(int)) return -EINVAL;
   int number = 0;
@@ -263,23 +297,56 @@ static int set_field(int fd, const field_t *field, const void *value, socklen_t 
     number = number != 0;
   else if (number < 1 || number >= 1 << field->bits)
     return -EINVAL;
-  pair_set_word(fd, with_field(pair_word(fd), field, number));
-  return 0;
+  uint64_t before = pair_word(fd), word = with_field(before, field, number);
+  bool of_keep_alive = field->option.level == IPPROTO_TCP && field->bits > 1;
+  int result = 0;
+  if (of_keep_alive && word != before && keeps_alive(fd))
+    result = socket_mention(front, REQUEST_TUNE, tuning(tag, true, word));
+  if (result == 0) pair_set_word(fd, with_field(pair_word(fd), field, number));
+  return result;
 }
 
-static int set_linger(hook_front_t *front, int fd, const tag_t *tag, const void *value, socklen_t length) {
-  bool before = options_abortive(fd);
-  int result = sys(setsockopt, fd, SOL_SOCKET, SO_LINGER, value, length);
-  bool after = options_abortive(fd);
-  if (after != before)
-    control_ask(front->config, REQUEST_ABORTIVE, (query_t){.id = tag->id, .value = after}, -1, NULL);
+static int set_keep_alive(hook_front_t *front, int fd, const tag_t *tag, const void *value,
+                          socklen_t length) {
+  bool before = keeps_alive(fd);
+  int result = sys(setsockopt, fd, SOL_SOCKET, SO_KEEPALIVE, value, length);
+  if (keeps_alive(fd) == before) return result;
+  result = socket_mention(front, REQUEST_TUNE, tuning(tag, !before, pair_word(fd)));
+  if (result < 0) set_option(fd, SOL_SOCKET, SO_KEEPALIVE, before);
   return result;
+}
+
+// If the server cannot be told, the call fails: a close would end cleanly where the program expects a reset.
+static int set_linger(hook_front_t *front, int fd, const tag_t *tag, const void *value, socklen_t length) {
+  struct linger before = {0};
+  sys(getsockopt, fd, SOL_SOCKET, SO_LINGER, &before, &(socklen_t){sizeof before});
+  int result = sys(setsockopt, fd, SOL_SOCKET, SO_LINGER, value, length);
+  bool abortive = options_abortive(fd);
+  if (abortive == (before.l_onoff && before.l_linger == 0)) return result;
+  result = socket_tell(front, fd, REQUEST_ABORTIVE, (query_t){.id = tag->id, .value = abortive});
+  if (result < 0) sys(setsockopt, fd, SOL_SOCKET, SO_LINGER, &before, sizeof before);
+  return result;
+}
+
+static int set_lent(hook_front_t *front, int fd, const tag_t *tag, option_t option, const void *value,
+                    socklen_t length) {
+  OWNED(holder, borrow_options(front, fd, tag));
+  int result = holder < 0 ? holder : sys(setsockopt, holder, option.level, option.name, value, length);
+  bool of_sending = IS(option, SOL_SOCKET, SO_SNDBUF) || IS(option, SOL_SOCKET, SO_SNDBUFFORCE);
+  bool of_receiving = IS(option, SOL_SOCKET, SO_RCVBUF) || IS(option, SOL_SOCKET, SO_RCVBUFFORCE);
+  if (result < 0 || !(of_sending || of_receiving || IS(option, IPPROTO_TCP, TCP_USER_TIMEOUT))) return result;
+  if (of_sending) {
+    uint64_t word = send_buffer_bit(holder) | (pair_word(fd) & ~WORD_SMALL_SEND);
+    pair_set_word(fd, word);
+    pair_fit_buffer(fd, word);
+  }
+  return socket_tell(front, fd, REQUEST_TUNE, tuning(tag, keeps_alive(fd), pair_word(fd)));
 }
 
 int hook_setsockopt(hook_front_t *front, int fd, int level, int name, const void *value, socklen_t length) {
   option_t option = {level, name};
-  bool linger = IS(option, SOL_SOCKET, SO_LINGER);
-  if (!linger && is_the_pairs(option)) return HOOK_PASS;
+  bool linger = IS(option, SOL_SOCKET, SO_LINGER), keep_alive = IS(option, SOL_SOCKET, SO_KEEPALIVE);
+  if (!linger && !keep_alive && is_the_pairs(option)) return HOOK_PASS;
   tag_t tag;
   if (!socket_is_bridged(fd, &tag)) {
     // Setting this one would wipe out the mark, and the socket would then use TCP.
@@ -288,11 +355,10 @@ int hook_setsockopt(hook_front_t *front, int fd, int level, int name, const void
   if ((int)length < 0) return -EINVAL;
   if (!value && length > 0) return -EFAULT;
   if (linger) return set_linger(front, fd, &tag, value, length);
+  if (keep_alive) return set_keep_alive(front, fd, &tag, value, length);
   const field_t *field = find_field(option, tag.family);
-  if (field) return set_field(fd, field, value, length);
-  if (is_unsupported(option)) return -EOPNOTSUPP;
-  OWNED(holder, borrow_options(front, &tag));
-  return holder < 0 ? holder : sys(setsockopt, holder, level, name, value, length);
+  if (field) return set_field(front, fd, &tag, field, value, length);
+  return is_unsupported(option) ? -EOPNOTSUPP : set_lent(front, fd, &tag, option, value, length);
 }
 
 int hook_unsent(hook_front_t *front, int fd, unsigned long request, void *count) {
@@ -300,7 +366,8 @@ int hook_unsent(hook_front_t *front, int fd, unsigned long request, void *count)
   if (!socket_is_bridged(fd, &tag)) return HOOK_PASS;
   if (tag.role == ROLE_LISTENER) return -EINVAL;
   if (!count) return -EFAULT;
-  path_info_t path = ask_path(front, &tag);
+  path_info_t path;
+  if (ask_path(front, fd, &tag, &path) < 0) return -EMFILE;
   int bytes = path.unsent + (request == SIOCOUTQ ? path.unacknowledged : 0);
   memcpy(count, &bytes, sizeof bytes);
   return 0;

@@ -5,6 +5,7 @@
 #include <poll.h>
 #include <stddef.h>
 #include <string.h>
+#include <sys/auxv.h>
 #include <sys/ioctl.h>
 #include <sys/random.h>
 #include <sys/un.h>
@@ -19,6 +20,16 @@ enum { PREFIX_LENGTH = sizeof TAG_PREFIX - 1 };
 
 // The most that the kernel's default limit allows. It doubles what it is given.
 enum { SEND_BUFFER = 212992 };
+
+// An end is writable while a quarter of its buffer at most is in use, and the byte that the server holds pins
+// up to 37 KiB after a write, and 69 KiB after a splice. So these are the least that work. Only the preload
+// hook sees a splice coming.
+enum { LEAST_FOR_WRITES = 152 * 1024 / 2, LEAST_FOR_SPLICES = 288 * 1024 / 2, USUAL_PAGE = 4096 };
+#ifdef HOOK_GUEST
+enum { LEAST_BUFFER = LEAST_FOR_WRITES };
+#else
+enum { LEAST_BUFFER = LEAST_FOR_SPLICES };
+#endif
 
 // Six bits go in each character, so that a name prints as one word in /proc/net/unix.
 static size_t digits_for(size_t size) { return (size * 8 + 5) / 6; }
@@ -64,7 +75,18 @@ int pair_open(int *program_end, int *server_end) {
   return 0;
 }
 
+bool pair_is_small(int size) { return size < 2 * LEAST_FOR_WRITES && getauxval(AT_PAGESZ) == USUAL_PAGE; }
+
+void pair_fit_buffer(int fd, uint64_t word) {
+  // A listener's is smaller still, and must stay so.
+  if (get_option(fd, SOL_SOCKET, SO_SNDBUF) < 2 * LEAST_FOR_WRITES) return;
+  int small = word & WORD_SPLICED ? LEAST_FOR_SPLICES : LEAST_BUFFER;
+  set_option(fd, SOL_SOCKET, SO_SNDBUF, word & WORD_SMALL_SEND ? small : SEND_BUFFER);
+}
+
 int pair_set_tag(int fd, tag_t *tag) {
+  // An accepted socket has its listener's.
+  if (tag->role != ROLE_ACCEPTED) tag->abilities = ABLE_TO_KEEP_ERRORS;
   tag->id = 0;
   int result = sys(getrandom, &tag->id, 6, GRND_INSECURE);
   return result < 0 ? result : bind_name(fd, TAG_PREFIX, tag, sizeof *tag);
@@ -136,23 +158,59 @@ int pair_load_ballast(int fd, tag_t *tag) {
   return sent == -EAGAIN ? total : sent;
 }
 
+static int hang_up_events(int fd) {
+  struct pollfd probe = {.fd = fd};
+  sys(ppoll, &probe, 1, &(struct timespec){0});
+  return probe.revents;
+}
+
 pair_state_t pair_state(int fd, const tag_t *tag) {
   uint64_t word = pair_word(fd);
   bool unsettled = tag->role == ROLE_CLIENT && !(word & WORD_CONNECT_REPORTED);
   bool laden = unsettled && queued_weight(fd) == tag->ballast;
-  struct pollfd probe = {.fd = fd};
-  sys(ppoll, &probe, 1, &(struct timespec){0});
-  if (!(probe.revents & POLLHUP)) return laden ? PAIR_CONNECTING : PAIR_OPEN;
+  int events = hang_up_events(fd);
+  if (!(events & POLLHUP)) return laden ? PAIR_CONNECTING : PAIR_OPEN;
   outcome_t outcome;
   if (pair_outcome(fd, &outcome)) return outcome.unconnected ? PAIR_NEVER_CONNECTED : PAIR_CLOSED;
   if (laden) return PAIR_NEVER_CONNECTED;
   // Shutting down both directions hangs the pair up, yet leaves a TCP connection open.
-  return (word & WORD_SHUT_READ) && !(probe.revents & POLLERR) ? PAIR_OPEN : PAIR_CLOSED;
+  return (word & WORD_SHUT_READ) && !(events & POLLERR) ? PAIR_OPEN : PAIR_CLOSED;
 }
 
+// EPIPE in the name says that the peer had ended cleanly, and is no error of its own.
 int pair_reset_error(int fd) {
   outcome_t outcome;
-  return pair_outcome(fd, &outcome) ? outcome.error : ECONNRESET;
+  return pair_outcome(fd, &outcome) && outcome.error != EPIPE ? outcome.error : ECONNRESET;
 }
 
-int pair_take_error(int fd) { return get_option(fd, SOL_SOCKET, SO_ERROR) > 0 ? pair_reset_error(fd) : 0; }
+// The server may name its end, and refuse writes, well before it closes that end.
+static bool is_announced(int fd, meeting_t meeting) {
+  outcome_t outcome;
+  if (meeting == MET_END || !pair_outcome(fd, &outcome) || outcome.unconnected || outcome.error == EPIPE)
+    return false;
+  return meeting == MET_REFUSAL || !(hang_up_events(fd) & POLLHUP);
+}
+
+int pair_take_error(int fd, meeting_t meeting) {
+  bool raised = meeting == MET_RESET || (meeting != MET_END && get_option(fd, SOL_SOCKET, SO_ERROR) > 0);
+  uint64_t word = pair_word(fd);
+  if (word & WORD_ERROR_REPORTED) return 0;
+  if (!raised && !(word & WORD_ERROR_OWED) && !is_announced(fd, meeting)) return 0;
+  pair_set_word(fd, word | WORD_ERROR_REPORTED);
+  return pair_reset_error(fd);
+}
+
+bool pair_keep_error(int fd) {
+  if ((hang_up_events(fd) & (POLLHUP | POLLERR)) != POLLHUP) return false;
+  struct sockaddr_un name = {0};
+  socklen_t length = sizeof name;
+  tag_t tag;
+  if (sys(getsockname, fd, &name, &length) < 0 || !pair_read_tag(&name, length, &tag)) return false;
+  uint64_t word = pair_word(fd);
+  outcome_t outcome;
+  // A server that closes its end cleanly has named it, unless the program had shut writing down. One that was
+  // killed has not.
+  bool cut = pair_outcome(fd, &outcome) ? !outcome.writes_only : !(word & WORD_SHUT_WRITE);
+  if (cut) pair_set_word(fd, word | WORD_ERROR_OWED);
+  return cut;
+}

@@ -25,21 +25,35 @@ typedef struct {
   uint8_t role, family;
   // What the program had bound before it connected, and what -q selected.
   bool bound_address, bound_port, marked;
-  uint8_t unused[3];
+  uint8_t abilities;
+  uint8_t unused[2];
 } tag_t;
+
+// The hook finds an error in the name of the server's end, even before that is closed.
+enum { ABLE_TO_KEEP_ERRORS = 1 };
 
 typedef struct {
   uint64_t id;
   uint16_t error;
   // The connection was never made.
   uint16_t unconnected;
-  uint32_t unused;
+  // Writes fail, but the input may yet end cleanly.
+  uint16_t writes_only;
+  uint16_t unused;
 } outcome_t;
 
 // Flags of the word. The bits below them are options.c's.
 #define WORD_CONNECT_REPORTED (1ull << 63)
 #define WORD_SHUT_READ (1ull << 62)
-#define WORD_FLAGS (WORD_CONNECT_REPORTED | WORD_SHUT_READ)
+#define WORD_SHUT_WRITE (1ull << 61)
+// A call that returned bytes has used the kernel's error up.
+#define WORD_ERROR_OWED (1ull << 60)
+#define WORD_ERROR_REPORTED (1ull << 59)
+// The program has spliced into the socket, which queues larger buffers than a write.
+#define WORD_SPLICED (1ull << 58)
+#define WORD_FLAGS (~0ull << 58)
+// The program asked for a small send buffer. Accepted sockets inherit this.
+#define WORD_SMALL_SEND (1ull << 57)
 
 // What a listener's pair carries with each descriptor.
 enum { QUEUED_PAIR = 'q', QUEUED_TCP = 't' };
@@ -47,6 +61,13 @@ enum { QUEUED_PAIR = 'q', QUEUED_TCP = 't' };
 // Makes a pair with room for bulk transfers. The server always leaves the last byte that it has read
 // unconsumed, which pins that byte's buffer; the room also keeps the program's end writable despite that.
 int pair_open(int *program_end, int *server_end);
+
+// Whether a send buffer of this size, as getsockopt gives it, counts as small.
+bool pair_is_small(int size);
+// Gives the program's end the buffer that `word` calls for.
+void pair_fit_buffer(int fd, uint64_t word);
+// The most that one splice may bring.
+enum { PAIR_MAX_SPLICE = 65536 };
 
 // Names the program's end, after choosing the tag's id.
 int pair_set_tag(int fd, tag_t *tag);
@@ -65,7 +86,22 @@ int pair_load_ballast(int fd, tag_t *tag);
 typedef enum { PAIR_CONNECTING, PAIR_NEVER_CONNECTED, PAIR_OPEN, PAIR_CLOSED } pair_state_t;
 pair_state_t pair_state(int fd, const tag_t *tag);
 
-// Takes the pending error, as SO_ERROR does.
-int pair_take_error(int fd);
+// How a call met the end of its connection.
+typedef enum {
+  // It asks for SO_ERROR.
+  MET_BY_ASKING,
+  // The kernel gave it ECONNRESET.
+  MET_RESET,
+  // A read found the end of file.
+  MET_END,
+  // A write got EPIPE.
+  MET_REFUSAL,
+} meeting_t;
+
+// The error that TCP would report to that call, or zero. Each is reported once.
+int pair_take_error(int fd, meeting_t meeting);
 // The error that an ECONNRESET from the pair stands for.
 int pair_reset_error(int fd);
+// For a read or a write that moved less than it waited for. If a reset stopped it, the kernel has dropped the
+// error; this keeps it for the next call, and returns true.
+bool pair_keep_error(int fd);

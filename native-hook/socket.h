@@ -34,6 +34,18 @@ void socket_explain(hook_front_t *front, const char *call, int error, const char
 
 enum { MAX_CAUSE = 1000 };
 
+// ask.c. These reach the server that has the connection `fd`, which may be one that is draining.
+// As control_ask, with `spare` for its descriptor.
+int socket_ask(hook_front_t *front, int fd, request_type_t type, query_t query, int spare, reply_t *reply);
+// Returns 0 once the server has taken note, or if the connection is over.
+int socket_tell(hook_front_t *front, int fd, request_type_t type, query_t query);
+// As socket_tell, but does not wait for the server.
+int socket_mention(hook_front_t *front, request_type_t type, query_t query);
+// For a connection that was closed: waits for the reply through the front, for `seconds` at most.
+void socket_await(hook_front_t *front, request_type_t type, query_t query, int seconds);
+#define REQUEST_TUNE ((request_type_t)20)
+#define REQUEST_LINGER ((request_type_t)21)
+
 // options.c. Each of these carries over the options that a pair holds by itself.
 void options_tcp_to_pair(int tcp, int pair);
 void options_pair_to_tcp(int pair, int tcp);

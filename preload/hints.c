@@ -6,6 +6,7 @@
 #include <stdatomic.h>
 #include <unistd.h>
 
+#include "endings.h"
 #include "real.h"
 
 enum { HINTED_DESCRIPTORS = 1 << 17, MAX_TWINS = 256 };
@@ -145,8 +146,11 @@ WRAPPER int epoll_ctl(int epoll_fd, int operation, int fd, struct epoll_event *e
 
 // What is known of a socket that may be bridged stays, since the caller may be a child of vfork.
 WRAPPER int close(int fd) {
+  lingering_t lingering = before_close(fd);
   if (hint_origin(fd) == ORIGIN_FOREIGN) hint_new(fd, ORIGIN_UNKNOWN);
-  return REAL(close)(fd);
+  int result = REAL(close)(fd);
+  after_close(lingering);
+  return result;
 }
 
 static int note_foreign_pair(int result, const int *ends) {

@@ -1,6 +1,5 @@
 #include "quic-transfers.h"
 
-#include <sys/sendfile.h>
 #include <unistd.h>
 
 #include "../native-hook/system.h"
@@ -73,10 +72,6 @@ static ssize_t send_file(int fd, int file, off_t *offset, size_t count) {
   return sent > 0 ? (ssize_t)sent : result;
 }
 
-WRAPPER ssize_t sendfile(int fd, int file, off_t *offset, size_t count) {
-  return quic_owns(fd) ? libc_result(send_file(fd, file, offset, count))
-                       : REAL(sendfile)(fd, file, offset, count);
+ssize_t quic_sendfile(int fd, int file, off_t *offset, size_t count) {
+  return libc_result(send_file(fd, file, offset, count));
 }
-
-WRAPPER ssize_t sendfile64(int fd, int file, off64_t *offset, size_t count)
-    __attribute__((alias("sendfile")));

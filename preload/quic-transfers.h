@@ -9,3 +9,4 @@ ssize_t quic_recvfrom(int fd, void *into, size_t size, int flags, socklen_t *add
 ssize_t quic_readv(int fd, const struct iovec *parts, int count);
 ssize_t quic_sendto(int fd, const void *bytes, size_t size, int flags);
 ssize_t quic_writev(int fd, const struct iovec *parts, int count);
+ssize_t quic_sendfile(int fd, int file, off_t *offset, size_t count);

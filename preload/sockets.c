@@ -3,6 +3,7 @@
 #include <stdarg.h>
 #include <sys/ioctl.h>
 
+#include "endings.h"
 #include "front.h"
 #include "quic.h"
 
@@ -40,9 +41,16 @@ WRAPPER int bind(int fd, const_address_t address, socklen_t length) {
                 PASSED(bind, fd, PLAIN(address), length));
 }
 
+// Passes on the result of a hook's function that may have made a bridged socket.
+static int noted(int result) {
+  if (result != HOOK_PASS) watch_broken_pipes();
+  return result;
+}
+
 WRAPPER int connect(int fd, const_address_t address, socklen_t length) {
-  int result = HOOKED(OURS_IF(is_for_hook(fd, PLAIN(address), length), connect, fd, PLAIN(address), length),
-                      PASSED_WAITING(connect, fd, PLAIN(address), length));
+  int result =
+      HOOKED(noted(OURS_IF(is_for_hook(fd, PLAIN(address), length), connect, fd, PLAIN(address), length)),
+             PASSED_WAITING(connect, fd, PLAIN(address), length));
   hint_used(fd);
   return result;
 }
@@ -58,16 +66,51 @@ static int note_accepted(int listener, int fd) {
 }
 
 WRAPPER int accept(int fd, address_t address, socklen_t *length) {
-  return note_accepted(fd, HOOKED(OURS(accept, fd, PLAIN(address), length, 0),
+  return note_accepted(fd, HOOKED(noted(OURS(accept, fd, PLAIN(address), length, 0)),
                                   PASSED_WAITING(accept, fd, PLAIN(address), length)));
 }
 
 WRAPPER int accept4(int fd, address_t address, socklen_t *length, int flags) {
-  return note_accepted(fd, HOOKED(OURS(accept, fd, PLAIN(address), length, flags),
+  return note_accepted(fd, HOOKED(noted(OURS(accept, fd, PLAIN(address), length, flags)),
                                   PASSED_WAITING(accept4, fd, PLAIN(address), length, flags)));
 }
 
-WRAPPER int shutdown(int fd, int how) { return HOOKED(OURS(shutdown, fd, how), PASSED(shutdown, fd, how)); }
+// A call that may have to ask the server, and can be made again if there was no descriptor for that.
+typedef struct {
+  int fd, level, name;
+  void *value;
+  socklen_t *length;
+} asking_t;
+
+static int try_shutdown(void *argument) {
+  asking_t *call = argument;
+  return OURS(shutdown, call->fd, call->name);
+}
+
+static int try_getsockopt(void *argument) {
+  asking_t *call = argument;
+  return OURS(getsockopt, call->fd, call->level, call->name, call->value, call->length);
+}
+
+static int try_setsockopt(void *argument) {
+  asking_t *call = argument;
+  return OURS(setsockopt, call->fd, call->level, call->name, call->value, *call->length);
+}
+
+static int try_unsent(void *argument) {
+  asking_t *call = argument;
+  return may_be_ours(call->fd) ? hook_unsent(preload_front(), call->fd, call->name, call->value) : HOOK_PASS;
+}
+
+static int insist(int (*attempt)(void *), asking_t call) {
+  int result = attempt(&call);
+  return result == -EMFILE ? with_elbow_room(call.fd, attempt, &call) : result;
+}
+
+WRAPPER int shutdown(int fd, int how) {
+  int result = insist(try_shutdown, (asking_t){.fd = fd, .name = how});
+  return HOOKED(result == -EMFILE ? HOOK_PASS : result, PASSED(shutdown, fd, how));
+}
 
 WRAPPER int getsockname(int fd, address_t address, socklen_t *length) {
   return HOOKED(OURS(getsockname, fd, PLAIN(address), length),
@@ -80,13 +123,15 @@ WRAPPER int getpeername(int fd, address_t address, socklen_t *length) {
 }
 
 WRAPPER int getsockopt(int fd, int level, int name, void *value, socklen_t *length) {
-  return HOOKED(OURS(getsockopt, fd, level, name, value, length),
+  return HOOKED(insist(try_getsockopt, (asking_t){fd, level, name, value, length}),
                 PASSED(getsockopt, fd, level, name, value, length));
 }
 
 WRAPPER int setsockopt(int fd, int level, int name, const void *value, socklen_t length) {
-  return HOOKED(OURS(setsockopt, fd, level, name, value, length),
-                PASSED(setsockopt, fd, level, name, value, length));
+  int result = HOOKED(insist(try_setsockopt, (asking_t){fd, level, name, (void *)value, &length}),
+                      PASSED(setsockopt, fd, level, name, value, length));
+  if (result == 0) note_option(level, name, value, length);
+  return result;
 }
 
 WRAPPER int ioctl(int fd, unsigned long request, ...) {
@@ -98,6 +143,6 @@ WRAPPER int ioctl(int fd, unsigned long request, ...) {
     return libc_result(quic_queued(preload_front(), fd, request == SIOCINQ, argument));
   }
   if (request != SIOCOUTQ && request != SIOCOUTQNSD) return REAL(ioctl)(fd, request, argument);
-  return HOOKED(may_be_ours(fd) ? hook_unsent(preload_front(), fd, request, argument) : HOOK_PASS,
+  return HOOKED(insist(try_unsent, (asking_t){.fd = fd, .name = request, .value = argument}),
                 PASSED(ioctl, fd, request, argument));
 }

@@ -24,6 +24,7 @@ import { Registry } from "./registry.js";
 import { reply } from "./reply.js";
 import type { Request } from "./requests.js";
 import { BridgedSocket, ClientSocket, type Fallback } from "./socket.js";
+import { keepAliveFrom } from "./tuning.js";
 
 const TCP_PROTOCOLS = [6, 262];
 const UDP_PROTOCOLS = [17];
@@ -179,8 +180,10 @@ export class Dispatcher {
 
   private answer(request: Request, caller: Caller): void {
     const { type, fd, fds } = request;
-    if (type < RequestType.Await || type > RequestType.Shutdown) throw malformed(`type ${type} is unknown`);
-    const { id, value } = readQuery(request.body);
+    const known = type >= RequestType.Await && type <= RequestType.Shutdown;
+    if (!known && type !== RequestType.Tune && type !== RequestType.Linger)
+      throw malformed(`type ${type} is unknown`);
+    const { id, value, extra } = readQuery(request.body);
     if (fds.length !== (type === RequestType.Options ? 1 : 0))
       throw malformed("it has the wrong number of descriptors");
     if (type === RequestType.Release) {
@@ -205,9 +208,12 @@ export class Dispatcher {
       reply(fd, 0, "", answer);
       if (answer[0] === fds[0]) fds.length = 0;
       closeAll(fds.splice(0));
+    } else if (type === RequestType.Linger && entry instanceof BridgedSocket) {
+      entry.linger(fd);
     } else if (type === RequestType.Info) {
       reply(fd, 0, writePathInfo(entry.info()));
     } else {
+      if (type === RequestType.Tune) entry.tune(keepAliveFrom(value, extra));
       if (type === RequestType.Abortive) entry.abortive = value !== 0;
       if (type === RequestType.Shutdown && entry instanceof BridgedSocket) entry.noteShutdown();
       if (type === RequestType.Backlog && entry instanceof Listener) entry.setBacklog(value);

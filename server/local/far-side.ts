@@ -1,13 +1,6 @@
 import type { Stream } from "../../src/core.js";
+import type { ChannelOptions, StreamCode } from "../peers/api.js";
 import type { PathInfo } from "./protocol.js";
-
-/** Stream codes that say more of an ending than `StreamCode.Abort`. */
-export const enum EndCode {
-  /** The reset dropped bytes for which the peer had no room, so it need not wait behind those that are unread. */
-  Truncated = 5,
-  /** A closed socket has stopped waiting for the peer's end. The peer's next write is still to succeed. */
-  Forgotten = 6,
-}
 
 export interface FarHandler {
   onReadable(): void;
@@ -28,6 +21,7 @@ export type FarStream = Pick<
   | "end"
   | "unacknowledged"
   | "bytesWritten"
+  | "bytesAcknowledged"
   | "sendLimit"
   | "peek"
   | "consume"
@@ -44,12 +38,14 @@ export interface FarSide {
   /** As in `Channel`. */
   readonly unanswered: boolean;
   attach(handler: FarHandler): void;
+  /** Absent where the options act by other means. */
+  configure?(options: ChannelOptions): void;
   markUrgent(ready: () => void): void;
   /** The pump waits for `onDrained`, so the peer should not delay its acknowledgement. */
   hurry(): void;
   /** Tells the peer that its writes are in vain. Ours go on. */
   refuseInput(): void;
   /** Resets both directions, and drops what is unread. */
-  abort(code?: EndCode): void;
+  abort(code?: StreamCode): void;
   path(): PathInfo;
 }

@@ -3,11 +3,22 @@ import fs from "node:fs";
 import { type Address, checked, systemError } from "../../src/core.js";
 import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import type { Log } from "../log.js";
-import type { Incoming, Listening } from "../peers/api.js";
+import type { ChannelOptions, Incoming, Listening } from "../peers/api.js";
 import { closeAll, errno, native, SocketType, sendWithFds } from "./native.js";
-import { Endpoint, type PathInfo, Role, readId, type Setup, SetupFlag, Tag, TcpState } from "./protocol.js";
+import {
+  Ability,
+  Endpoint,
+  type PathInfo,
+  Role,
+  readId,
+  type Setup,
+  SetupFlag,
+  Tag,
+  TcpState,
+} from "./protocol.js";
 import type { Registry } from "./registry.js";
 import { AcceptedSocket, type Parent } from "./socket.js";
+import { type KeepAlive, keepAliveOf, setKeepAlive, tuningOf } from "./tuning.js";
 
 /** Peers that wait for room in the backlog, as their SYNs would be sent again. Beyond it the oldest is refused. */
 const MAX_WAITING = 8192;
@@ -50,6 +61,8 @@ export class Listener implements Parent, Watcher {
   readonly quicPort: number;
   abortive: boolean;
   tcp: number;
+  tuning: ChannelOptions;
+  readonly keepsErrors: boolean;
 
   private readonly fd: number;
   /** The listener's own tag, rewritten for each connection. */
@@ -77,6 +90,8 @@ export class Listener implements Parent, Watcher {
     this.port = setup.local.port;
     this.quicPort = setup.quicPort;
     this.abortive = (setup.flags & SetupFlag.Abortive) !== 0;
+    this.tuning = tuningOf(tcp, keepAliveOf(tcp));
+    this.keepsErrors = (setup.bytes[Tag.Abilities] & Ability.KeepsErrors) !== 0;
     this.alsoTcp = (setup.flags & SetupFlag.AlsoTcp) !== 0;
     this.tag = Buffer.alloc(Tag.Length, setup.bytes);
     this.tag[Tag.Role] = Role.Accepted;
@@ -108,6 +123,11 @@ export class Listener implements Parent, Watcher {
 
   options(): readonly number[] {
     return [this.tcp];
+  }
+
+  tune(keepAlive: KeepAlive): void {
+    setKeepAlive(this.tcp, keepAlive);
+    this.tuning = tuningOf(this.tcp, keepAlive);
   }
 
   onIncoming(incoming: Incoming): void {

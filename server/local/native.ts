@@ -31,6 +31,14 @@ export const enum Take {
   Urgent = 4,
 }
 
+/** What the errno in the name of a pair's end stands for. */
+export const enum Outcome {
+  Cut,
+  Unconnected,
+  /** Writes fail, but the input may yet end cleanly. */
+  WritesRefused,
+}
+
 export const MAX_SPANS = 128;
 export const MAX_FDS = 3;
 
@@ -60,7 +68,7 @@ export const native = loadAddon<{
   pairGive(fd: number, memory: Uint8Array, spans: Int32Array, count: number, urgent: Bit): number;
   pairIsClosed(fd: number): Bit;
   pairSkip(fd: number, count: number): number;
-  pairSetOutcome(fd: number, id: number, errno: number, unconnected: Bit): number;
+  pairSetOutcome(fd: number, id: number, errno: number, kind: Outcome): number;
   pairOpenAccepted(tag: Uint8Array, ends: Int32Array): number;
   plainRead(fd: number, memory: Uint8Array, spans: Int32Array, count: number): number;
   plainWrite(fd: number, memory: Uint8Array, spans: Int32Array, count: number): number;

@@ -39,8 +39,11 @@ export interface NearSide {
   /** Returns how many bytes of the spans became input, or -1 if the program will read no more. */
   give(memory: Uint8Array, spans: Int32Array, count: number, urgent: boolean): number;
   endInput(): void;
-  /** Makes the program's writes fail: the first with `error`, where the side can tell it that. */
-  refuseOutput(error: number): void;
+  /**
+   * Makes the program's writes fail: the first with `error`, where the side can tell it that. `cut` says that
+   * its input will end in that error too.
+   */
+  refuseOutput(error: number, cut: boolean): void;
   /**
    * Ends the connection: cleanly for 0, and otherwise so that the program reads what it was given and then
    * `error`. With `hurried`, input that is still on its way may be dropped. `done` may be called at once.

@@ -1,10 +1,17 @@
 // The server's end of a hooked program's socket pair, as a pump's near side.
 import { Ready, reactor, type Watcher } from "../../src/stack.js";
-import { errno, native, Shut, Take, TakeState } from "./native.js";
+import { errno, native, Outcome, Shut, Take, TakeState } from "./native.js";
 import { Gone, type NearHandler, type NearSide } from "./near-side.js";
+import { setPairBuffer } from "./tuning.js";
 
 /** What a pair is watched for, unless the program's buffer is full. */
 export const PAIR_EVENTS = Ready.In | Ready.Priority | Ready.ReadHangUp;
+
+/**
+ * A write that a close interrupts half way returns its count and uses the error up, after which a read would find
+ * a clean end. So writers are first sent away without an error, and given this many milliseconds to leave.
+ */
+const WRITERS_LEAVE = 100;
 
 const takeState = new Int32Array(TakeState.Length);
 
@@ -12,6 +19,8 @@ export interface PairOwner {
   readonly id: number;
   /** A close is to reset the connection (SO_LINGER with no time). */
   readonly abortive: boolean;
+  /** The hook finds an error in the name of our end. The first release's saw one only once the pair was closed. */
+  readonly keepsErrors: boolean;
 }
 
 export class PairSide implements NearSide, Watcher {
@@ -21,7 +30,6 @@ export class PairSide implements NearSide, Watcher {
   endIsClean = false;
   gone = Gone.No;
   full = false;
-  readonly canHoldReset = false;
 
   private handler: NearHandler | undefined;
   /** Bytes that were taken and are still in the pair. One at least: it is what turns a close into a reset. */
@@ -29,12 +37,18 @@ export class PairSide implements NearSide, Watcher {
   private takeFlags = 0;
   private watchesOut = false;
   private refused = false;
+  private named = false;
+  private receiveBuffer = 0;
 
   /** `fd` is watched already, on behalf of the owner, and has one byte that was read before. */
   constructor(
     private fd: number,
     private readonly owner: PairOwner,
   ) {}
+
+  get canHoldReset(): boolean {
+    return this.owner.keepsErrors;
+  }
 
   /** What the program has written and we have not taken. */
   get unsent(): number {
@@ -44,6 +58,12 @@ export class PairSide implements NearSide, Watcher {
   /** Asks the kernel, since the event may still be on its way. */
   isClosed(): boolean {
     return this.fd < 0 || native.pairIsClosed(this.fd) === 1;
+  }
+
+  /** Limits what waits in the pair for the program, where 0 is the usual amount. The hook limits the other way. */
+  resize(receiveBuffer: number): void {
+    if (this.fd >= 0 && receiveBuffer !== this.receiveBuffer) setPairBuffer(this.fd, receiveBuffer);
+    this.receiveBuffer = receiveBuffer;
   }
 
   attach(handler: NearHandler): void {
@@ -98,26 +118,48 @@ export class PairSide implements NearSide, Watcher {
     native.localShutdown(this.fd, Shut.Write);
   }
 
+  refuseOutput(error: number, cut: boolean): void {
+    if (this.owner.keepsErrors) this.name(error, cut ? Outcome.Cut : Outcome.WritesRefused);
+    this.stopWrites();
+  }
+
+  close(error: number, _hurried: boolean, done: () => void): void {
+    const finish = (): void => {
+      reactor.unwatch(this.fd);
+      native.localClose(this.fd);
+      this.fd = -1;
+      done();
+    };
+    if (error === 0) {
+      // The close is clean only if it leaves nothing unread.
+      if (this.hasBytes || !this.ended) this.refuseOutput(errno.EPIPE, false);
+      native.pairSkip(this.fd, this.held);
+    } else if (!this.owner.keepsErrors) {
+      this.name(error, Outcome.Cut);
+    } else if (this.gone === Gone.No || !this.isClosed()) {
+      this.name(error, Outcome.Cut);
+      const inBulk = this.hasBytes || (this.takeFlags & Take.Long) !== 0 || this.unsent > 0;
+      if (inBulk && !this.ended) {
+        this.stopWrites();
+        setTimeout(finish, WRITERS_LEAVE);
+        return;
+      }
+    }
+    finish();
+  }
+
+  /** An end takes one name only. */
+  private name(error: number, kind: Outcome): void {
+    if (!this.named) native.pairSetOutcome(this.fd, this.owner.id, error, kind);
+    this.named = true;
+  }
+
   /** Also drops what the program wrote, so that it is not left waiting for room. */
-  refuseOutput(): void {
+  private stopWrites(): void {
     this.refused = true;
     native.localShutdown(this.fd, Shut.Read);
     native.pairSkip(this.fd, Math.max(native.localQueued(this.fd, 0) - 1, 0));
     this.held = 1;
-  }
-
-  close(error: number, _hurried: boolean, done: () => void): void {
-    if (error === 0) {
-      // The close is clean only if it leaves nothing unread.
-      if (this.hasBytes || !this.ended) this.refuseOutput();
-      native.pairSkip(this.fd, this.held);
-    } else if (error !== errno.ECONNRESET) {
-      native.pairSetOutcome(this.fd, this.owner.id, error, 0);
-    }
-    reactor.unwatch(this.fd);
-    native.localClose(this.fd);
-    this.fd = -1;
-    done();
   }
 
   private onHangUp(withUnreadBytes: boolean): void {

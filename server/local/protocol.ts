@@ -25,6 +25,8 @@ export const enum RequestType {
   Command,
   QuicApi,
   Shutdown,
+  Tune = 20,
+  Linger,
 }
 
 export const enum SetupFlag {
@@ -51,7 +53,14 @@ export const enum Tag {
   Role = 64,
   BoundAddress = 66,
   Family = 65,
+  Abilities = 69,
   Length = 72,
+}
+
+/** What the hook that made a tag can do. */
+export const enum Ability {
+  /** It finds a connection's error in the name of our end, before that is closed. */
+  KeepsErrors = 1,
 }
 
 /** Offsets in an endpoint, after its 16 bytes of address. */
@@ -141,9 +150,9 @@ export function readId(bytes: Buffer): number {
   return bytes.readUIntLE(0, 6);
 }
 
-export function readQuery(body: Buffer): { id: number; value: number } {
+export function readQuery(body: Buffer): { id: number; value: number; extra: number } {
   if (body.length !== QUERY_LENGTH) throw malformed("a query has the wrong length");
-  return { id: readId(body), value: body.readUInt32LE(8) };
+  return { id: readId(body), value: body.readUInt32LE(8), extra: body.readUInt32LE(12) };
 }
 
 export function readEndpoint(bytes: Buffer, at: number): Address {

@@ -1,7 +1,7 @@
 // Carries one connection between a near side and a far side, and maps the endings of each to the other.
 import { reactor } from "../../src/stack.js";
 import { StreamCode } from "../peers/api.js";
-import { EndCode, type FarHandler, type FarSide, type FarStream } from "./far-side.js";
+import type { FarHandler, FarSide, FarStream } from "./far-side.js";
 import { errno, MAX_SPANS } from "./native.js";
 import { Gone, type NearHandler, type NearSide } from "./near-side.js";
 import { type PathInfo, TcpState } from "./protocol.js";
@@ -12,6 +12,8 @@ const BATCH = 512 * 1024;
 const ORPHAN_SECONDS = 60;
 /** Seconds for which a reset waits behind bytes that do not move. TCP would have dropped them at once. */
 const STALL_SECONDS = 2;
+/** Milliseconds for which a reset that the program asked for waits for the peer to make room. */
+const ABORT_GRACE = 100;
 
 const spans = new Int32Array(2 * MAX_SPANS);
 const oneByte = { memory: new Uint8Array(1), spans: Int32Array.of(0, 1) };
@@ -39,13 +41,9 @@ export class Pump implements NearHandler, FarHandler {
   private awaitsUrgentNotice = false;
   /** Nothing more will be written to the stream. */
   private outputDone = false;
-  /** The peer takes no more. */
-  private peerStopped = false;
   /** The peer has gone without a word. As in TCP, the program learns that only by writing. */
   private peerForgot = false;
-  /** The peer is known to have the bytes before this. */
-  private acknowledged: number;
-  private lingering: (() => void)[] | undefined;
+  private lingering: (() => void) | undefined;
 
   // From the peer to the program.
   private urgentOffset = -1;
@@ -61,6 +59,7 @@ export class Pump implements NearHandler, FarHandler {
    * though only for a moment if the program asked for the reset.
    */
   private reset: "no" | "after-bytes" | "soon" = "no";
+  private abortTimer: NodeJS.Timeout | undefined;
   private orphaned = false;
   private idleSeconds = 0;
   private lastAcknowledged = -1;
@@ -77,7 +76,6 @@ export class Pump implements NearHandler, FarHandler {
   ) {
     this.stream = far.stream;
     this.openedEarly = far.unanswered;
-    this.acknowledged = far.stream.bytesWritten;
   }
 
   /** The owner may hear of the end before this returns. */
@@ -108,7 +106,8 @@ export class Pump implements NearHandler, FarHandler {
 
   /** Calls `done` once the peer has acknowledged the end of the program's output, or never will. */
   linger(done: () => void): void {
-    this.lingering = [...(this.lingering ?? []), done];
+    this.stopLingering();
+    this.lingering = done;
     if (this.farOpen) this.far.hurry();
     this.settle();
   }
@@ -130,7 +129,6 @@ export class Pump implements NearHandler, FarHandler {
   }
 
   onDrained(): void {
-    this.noteAcknowledged();
     this.settle();
   }
 
@@ -142,11 +140,11 @@ export class Pump implements NearHandler, FarHandler {
     // That only answers our own request to stop.
     if (this.askedToStop) return;
     const refused = this.openedEarly && code === StreamCode.Refused;
-    this.onCut(refused ? errno.ECONNREFUSED : errno.ECONNRESET, code === EndCode.Truncated);
+    this.onCut(refused ? errno.ECONNREFUSED : errno.ECONNRESET, code === StreamCode.Truncated);
   }
 
   onStopSending(_stream: unknown, code: number): void {
-    if (code === EndCode.Forgotten && this.stream.complete) {
+    if (code === StreamCode.Forgotten && this.stream.complete) {
       this.onForgotten();
       return;
     }
@@ -159,7 +157,6 @@ export class Pump implements NearHandler, FarHandler {
   }
 
   onClose(_stream: unknown, error: { readonly kind: string } | undefined): void {
-    this.noteAcknowledged();
     this.farOpen = false;
     if (!error) this.onReadable();
     else if (error.kind === "timeout") this.onCut(errno.ETIMEDOUT, false);
@@ -170,12 +167,12 @@ export class Pump implements NearHandler, FarHandler {
   /** Called each second once the program has gone. */
   checkOrphan(): void {
     const { stream } = this;
-    const acknowledged = stream.bytesWritten - stream.unacknowledged;
+    const acknowledged = stream.bytesAcknowledged;
     const moved = acknowledged !== this.lastAcknowledged && this.reset !== "soon";
     this.lastAcknowledged = acknowledged;
     this.idleSeconds = moved ? 0 : this.idleSeconds + 1;
     if (this.reset === "no") {
-      if (this.idleSeconds > ORPHAN_SECONDS && !this.busy) this.abort(0, EndCode.Forgotten);
+      if (this.idleSeconds > ORPHAN_SECONDS && !this.busy) this.abort(0, StreamCode.Forgotten);
       return;
     }
     const stalled = this.reset === "soon" || stream.bytesWritten >= stream.sendLimit;
@@ -183,7 +180,7 @@ export class Pump implements NearHandler, FarHandler {
     // Bytes before a clean end wait for a slow reader without limit. It may read only once its writes fail.
     this.askedToStop = this.near.endIsClean && this.reset !== "soon";
     if (this.askedToStop) this.far.refuseInput();
-    else this.abort(errno.ECONNRESET, EndCode.Truncated);
+    else this.abort(errno.ECONNRESET, StreamCode.Truncated);
   }
 
   private send(): void {
@@ -199,7 +196,6 @@ export class Pump implements NearHandler, FarHandler {
       if (near.atUrgent) this.announceUrgent();
     }
     if (!near.ended || this.outputDone) return;
-    this.noteAcknowledged();
     this.outputDone = true;
     if (near.endIsClean && !this.peerForgot) stream.end();
   }
@@ -234,28 +230,24 @@ export class Pump implements NearHandler, FarHandler {
     if (this.nearState === "open" && !this.outputDone) near.endInput();
   }
 
-  private noteAcknowledged(): void {
-    // A stream that the peer has stopped counts nothing as unacknowledged.
-    if (this.peerStopped) return;
-    const { bytesWritten, unacknowledged } = this.stream;
-    const end = this.outputDone && unacknowledged > 0 ? 1 : 0;
-    this.acknowledged = bytesWritten - unacknowledged + end;
+  private get allAcknowledged(): boolean {
+    return this.stream.bytesAcknowledged === this.stream.bytesWritten;
   }
 
   private dropOutput(): void {
-    if (!this.outputDone || this.stream.bytesWritten > this.acknowledged) this.whole = false;
-    this.outputDone = this.peerStopped = true;
+    if (!this.outputDone || !this.allAcknowledged) this.whole = false;
+    this.outputDone = true;
   }
 
   private refuseOutput(error: number): void {
     this.dropOutput();
-    if (this.nearState === "open") this.near.refuseOutput(error);
+    if (this.nearState === "open") this.near.refuseOutput(error, this.cut !== 0);
   }
 
   /** The peer ended cleanly, and has since gone. */
   private onForgotten(): void {
-    if (this.stream.bytesWritten > this.acknowledged) this.refuseOutput(errno.EPIPE);
-    else this.peerForgot = this.peerStopped = true;
+    if (!this.allAcknowledged) this.refuseOutput(errno.EPIPE);
+    else this.peerForgot = true;
     this.awaitsUrgentNotice = false;
     this.onNearChange();
   }
@@ -285,17 +277,18 @@ export class Pump implements NearHandler, FarHandler {
     if (this.cut) {
       if (stream.readable === 0) this.abort(this.cut);
     } else if (this.reset !== "no" && this.farOpen) {
-      if (this.reset === "soon" && stream.bytesWritten > stream.sendLimit)
-        this.abort(errno.ECONNRESET, EndCode.Truncated);
-      else if (this.outputDone && stream.unacknowledged === 0) this.abort(errno.ECONNRESET);
+      if (this.outputDone && stream.unacknowledged === 0) this.abort(errno.ECONNRESET);
     }
     if (this.outputDone && this.endDelivered) this.closeNear(0, false);
-    if (this.lingering && this.outputDone && (!this.farOpen || stream.unacknowledged === 0)) {
-      const { lingering } = this;
-      this.lingering = undefined;
-      for (const done of lingering) done();
-    }
+    if (this.lingering && this.outputDone && (!this.farOpen || stream.unacknowledged === 0))
+      this.stopLingering();
     this.finish();
+  }
+
+  private stopLingering(): void {
+    const { lingering } = this;
+    this.lingering = undefined;
+    lingering?.();
   }
 
   private followNear(): void {
@@ -303,6 +296,7 @@ export class Pump implements NearHandler, FarHandler {
     if (this.reset === "no" && (gone !== Gone.Closed || this.inputRefused)) {
       this.reset = gone === Gone.Aborted ? "soon" : "after-bytes";
       if (this.farOpen) this.far.hurry();
+      if (this.reset === "soon") this.abortTimer = setTimeout(() => this.abortIfBlocked(), ABORT_GRACE);
     }
     if (this.orphaned) return;
     this.orphaned = true;
@@ -311,8 +305,14 @@ export class Pump implements NearHandler, FarHandler {
     orphanTimer ??= setTimeout(checkOrphans, 1000).unref();
   }
 
+  private abortIfBlocked(): void {
+    const { stream } = this;
+    if (this.farOpen && stream.bytesAcknowledged >= stream.sendLimit)
+      this.abort(errno.ECONNRESET, StreamCode.Truncated);
+  }
+
   /** Ends both sides now. The program gets `error`, and the peer `code`. */
-  private abort(error: number, code?: EndCode, hurried = false): void {
+  private abort(error: number, code?: StreamCode, hurried = false): void {
     if (error !== 0) this.whole = false;
     this.outputDone = true;
     this.farOpen = false;
@@ -334,10 +334,11 @@ export class Pump implements NearHandler, FarHandler {
   private finish(): void {
     if (this.finished || this.farOpen || this.nearState !== "closed") return;
     this.finished = true;
+    clearTimeout(this.abortTimer);
     orphans.delete(this);
     // After a clean end this does nothing. Otherwise it also frees the bytes that were left unread.
     this.far.abort();
-    for (const done of this.lingering?.splice(0) ?? []) done();
+    this.stopLingering();
     this.owner.onFinished(this.whole && this.endDelivered && !this.inputRefused && this.near.endIsClean);
   }
 }

@@ -1,7 +1,7 @@
 import type { Stream } from "../../src/core.js";
 import { arena } from "../../src/stack.js";
-import { type Channel, StreamCode } from "../peers/api.js";
-import type { EndCode, FarHandler, FarSide } from "./far-side.js";
+import { type Channel, type ChannelOptions, StreamCode } from "../peers/api.js";
+import type { FarHandler, FarSide } from "./far-side.js";
 import type { PathInfo } from "./protocol.js";
 
 export class QuicSide implements FarSide {
@@ -20,6 +20,10 @@ export class QuicSide implements FarSide {
     this.channel.handler = handler;
   }
 
+  configure(options: ChannelOptions): void {
+    this.channel.configure(options);
+  }
+
   markUrgent(ready: () => void): void {
     this.channel.markUrgent(ready);
   }
@@ -32,7 +36,7 @@ export class QuicSide implements FarSide {
     this.stream.stopSending(StreamCode.Abort);
   }
 
-  abort(code?: EndCode): void {
+  abort(code?: StreamCode): void {
     if (code !== undefined) {
       this.stream.reset(code);
       this.stream.stopSending(code);

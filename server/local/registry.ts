@@ -1,5 +1,7 @@
 // The sockets and listeners of hooked programs, by the id in their tags.
+
 import type { PathInfo } from "./protocol.js";
+import type { KeepAlive } from "./tuning.js";
 
 /** Failed connects whose cause the hook can still ask for. */
 const MAX_FAILURES = 256;
@@ -15,6 +17,8 @@ export interface Entry {
   info(): PathInfo;
   /** The descriptors with which to answer a request for options. Unless `spare` is the first, close it. */
   options(spare: number): readonly number[];
+  /** The program has changed an option that takes effect here. All but keep-alive are in the options' socket. */
+  tune(keepAlive: KeepAlive): void;
 }
 
 export interface Failure {

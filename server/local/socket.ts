@@ -1,17 +1,18 @@
 // One bridged connection as the server knows it, from the program's connect or the peer's arrival to its end.
 import { type Address, formatAddress, systemError } from "../../src/core.js";
 import { Ready, reactor, type Watcher } from "../../src/stack.js";
-import type { Channel, Dial, DialFailure, DialHandler, Peers } from "../peers/api.js";
+import type { Channel, ChannelOptions, Dial, DialFailure, DialHandler, Peers } from "../peers/api.js";
 import type { FarSide } from "./far-side.js";
-import { errno, native } from "./native.js";
+import { errno, native, Outcome } from "./native.js";
 import { PAIR_EVENTS, type PairOwner, PairSide } from "./pair-side.js";
-import { ENDPOINT_LENGTH, type PathInfo, type Setup, SetupFlag, Tag, TcpState } from "./protocol.js";
+import { Ability, ENDPOINT_LENGTH, type PathInfo, type Setup, SetupFlag, Tag, TcpState } from "./protocol.js";
 import { Pump, type PumpOwner } from "./pump.js";
 import { QuicSide } from "./quic-side.js";
 import type { Entry, Registry } from "./registry.js";
 import { reply } from "./reply.js";
 import { TcpSide } from "./tcp-side.js";
 import { connectTcp } from "./tcp-socket.js";
+import { type KeepAlive, keepAliveOf, setKeepAlive, tuningOf, UNTUNED } from "./tuning.js";
 
 /** Threads that may wait in `connect` on one socket. An interrupted call leaves its connection here too. */
 const MAX_AWAITING = 16;
@@ -26,6 +27,7 @@ export interface Fallback {
 export abstract class BridgedSocket implements Entry, PairOwner, PumpOwner, Watcher {
   protected pair: PairSide | undefined;
   private pump: Pump | undefined;
+  private far: FarSide | undefined;
 
   constructor(
     protected readonly registry: Registry,
@@ -35,6 +37,8 @@ export abstract class BridgedSocket implements Entry, PairOwner, PumpOwner, Watc
     public abortive: boolean,
     /** The TCP socket that holds the options, or -1. */
     protected holder: number,
+    protected tuning: ChannelOptions,
+    readonly keepsErrors: boolean,
   ) {
     reactor.watch(fd, this, PAIR_EVENTS);
     registry.add(this);
@@ -48,6 +52,18 @@ export abstract class BridgedSocket implements Entry, PairOwner, PumpOwner, Watc
 
   info(): PathInfo {
     return this.pump?.info(this.pair?.unsent ?? 0) ?? { state: TcpState.SynSent };
+  }
+
+  tune(keepAlive: KeepAlive): void {
+    if (this.holder >= 0) setKeepAlive(this.holder, keepAlive);
+    this.tuning = this.holder < 0 ? { ...this.tuning, keepAlive } : tuningOf(this.holder, keepAlive);
+    this.applyTuning();
+  }
+
+  /** Answers on a control connection once all is delivered, or at once if the program still has the socket. */
+  linger(connection: number): void {
+    if (this.pump && this.pair?.isClosed()) this.pump.linger(() => reply(connection, 0));
+    else reply(connection, 0);
   }
 
   noteShutdown(): void {
@@ -66,7 +82,14 @@ export abstract class BridgedSocket implements Entry, PairOwner, PumpOwner, Watc
   protected start(far: FarSide): void {
     this.pair = new PairSide(this.fd, this);
     this.pump = new Pump(this.pair, far, this);
+    this.far = far;
+    if (this.tuning !== UNTUNED) this.applyTuning();
     this.pump.start();
+  }
+
+  private applyTuning(): void {
+    this.far?.configure?.(this.tuning);
+    this.pair?.resize(this.tuning.receiveBuffer ?? 0);
   }
 
   protected closeHolder(): void {
@@ -78,6 +101,9 @@ export abstract class BridgedSocket implements Entry, PairOwner, PumpOwner, Watc
 export interface Parent extends Entry {
   /** The listener's TCP socket, or -1 once it has closed. */
   readonly tcp: number;
+  /** What its connections start with. */
+  readonly tuning: ChannelOptions;
+  readonly keepsErrors: boolean;
 }
 
 export class AcceptedSocket extends BridgedSocket {
@@ -88,7 +114,7 @@ export class AcceptedSocket extends BridgedSocket {
     private readonly parent: Parent,
     channel: Channel,
   ) {
-    super(registry, fd, id, parent.user, parent.abortive, -1);
+    super(registry, fd, id, parent.user, parent.abortive, -1, parent.tuning, parent.keepsErrors);
     this.start(new QuicSide(channel));
   }
 
@@ -114,7 +140,9 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     user: number,
     private readonly pid: number,
   ) {
-    super(registry, fd, setup.id, user, (setup.flags & SetupFlag.Abortive) !== 0, tcp);
+    const abortive = (setup.flags & SetupFlag.Abortive) !== 0;
+    const keepsErrors = (setup.bytes[Tag.Abilities] & Ability.KeepsErrors) !== 0;
+    super(registry, fd, setup.id, user, abortive, tcp, tuningOf(tcp, keepAliveOf(tcp)), keepsErrors);
     this.setup = setup;
     this.port = setup.local.port;
     registry.clientsByPort.set(this.port, this);
@@ -127,9 +155,20 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     }
     const fastOpen = (flags & SetupFlag.FastOpen) !== 0;
     const fallback = (flags & SetupFlag.Fallback) !== 0;
+    const options = this.tuning === UNTUNED ? undefined : this.tuning;
     const target = { host: remote.host, port: quicPort };
     this.attempt = peers.dial(
-      { local, bound, remote: target, alpn, serverName, fastOpen, fallback, owner: { pid: this.pid } },
+      {
+        local,
+        bound,
+        remote: target,
+        alpn,
+        serverName,
+        fastOpen,
+        fallback,
+        options,
+        owner: { pid: this.pid },
+      },
       this,
     );
   }
@@ -201,7 +240,7 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
   }
 
   private fail(error: number, cause: string): void {
-    native.pairSetOutcome(this.fd, this.id, error, 1);
+    native.pairSetOutcome(this.fd, this.id, error, Outcome.Unconnected);
     reactor.unwatch(this.fd);
     native.localClose(this.fd);
     this.registry.noteFailure(this, error, cause);

@@ -2,7 +2,7 @@
 // TCP socket. This gives that socket the buffers, and the events, of a stream.
 import { reactor } from "../../src/stack.js";
 import { StreamCode } from "../peers/api.js";
-import { EndCode, type FarHandler, type FarSide, type FarStream } from "./far-side.js";
+import type { FarHandler, FarSide, FarStream } from "./far-side.js";
 import { errno } from "./native.js";
 import { Gone, type NearHandler } from "./near-side.js";
 import type { PathInfo } from "./protocol.js";
@@ -38,6 +38,13 @@ export class TcpSide implements FarSide, FarStream, NearHandler {
 
   get unacknowledged(): number {
     return this.stopped ? 0 : this.unsent + this.socket.unacknowledged;
+  }
+
+  get bytesAcknowledged(): number {
+    const { socket } = this;
+    // The kernel counts our end as a byte, and forgets what was unacknowledged when the connection fails.
+    const outstanding = Math.max(socket.unacknowledged - (this.ending === "sent" ? 1 : 0), 0);
+    return this.bytesWritten - this.unsent - outstanding;
   }
 
   /** The neighbour's window is hidden from us. It is taken as shut while the kernel has no room. */
@@ -103,10 +110,10 @@ export class TcpSide implements FarSide, FarStream, NearHandler {
     if (!this.closed) this.socket.refuseOutput();
   }
 
-  abort(code?: EndCode): void {
+  abort(code?: StreamCode): void {
     if (this.closed) return;
     this.closed = true;
-    if (code === EndCode.Forgotten) this.socket.abandon();
+    if (code === StreamCode.Forgotten) this.socket.abandon();
     else this.socket.close(errno.ECONNRESET, true, () => {});
   }
 

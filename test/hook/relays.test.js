@@ -30,6 +30,7 @@ const ROUTES = {
     flags: ["--only", `connect:${SERVICE}`, "--fallback", "tcp"],
     ports: [SERVICE, SERVICE],
   },
+  "--also-tcp": { flags: ["--only", `listen:${SERVICE}`, "--also-tcp"], ports: [SERVICE, SERVICE] },
 };
 
 for (const [name, { forwards = [], flags, ports }] of Object.entries(ROUTES)) {

@@ -20,7 +20,7 @@ enum {
   SHORT_READ = 8192,
   // So few bytes may stay unconsumed, which saves a system call. Each may be a write of its own that weighs a
   // kilobyte, and together they must never make the program's end unwritable.
-  MAX_HELD = 32,
+  MAX_HELD = 16,
 };
 
 // The state of a pair's reading side, which the caller keeps between calls.
@@ -32,6 +32,8 @@ enum {
   TAKE_MORE = 2,
   // Out: the next byte is urgent.
   TAKE_URGENT = 4,
+  // In and out: the held byte may pin a large buffer, which leaves a small pair no room for others.
+  TAKE_HEAVY = 8,
 };
 
 static uint8_t discarded[1 << 14];
@@ -90,7 +92,7 @@ static uint8_t *byte_at(const struct iovec *parts, size_t offset) {
 }
 
 // Returns -EAGAIN if one peek was not enough to see all that is there.
-static long take_short(int fd, struct iovec *parts, size_t room, int32_t *state) {
+static long take_short(int fd, struct iovec *parts, size_t room, bool heavy, int32_t *state) {
   size_t held = state[STATE_HELD], offered = held + (room < SHORT_READ ? room : SHORT_READ);
   bool stopped;
   long seen = receive(fd, parts, offered, MSG_PEEK, &stopped);
@@ -98,7 +100,8 @@ static long take_short(int fd, struct iovec *parts, size_t room, int32_t *state)
   if (stopped || (size_t)seen == offered) return -EAGAIN;
   if ((size_t)seen <= held) return 0;
   state[STATE_HELD] = seen;
-  if (seen > MAX_HELD) {
+  state[STATE_FLAGS] = seen - held > MAX_HELD ? TAKE_HEAVY : 0;
+  if (seen > MAX_HELD || heavy) {
     skip(fd, seen - 1);
     state[STATE_HELD] = 1;
   }
@@ -144,9 +147,13 @@ EXPORT(pairTake) {
 
   parts[0] = (struct iovec){discarded, state[STATE_HELD]};
   bool is_long = state[STATE_FLAGS] & TAKE_LONG;
-  state[STATE_FLAGS] = 0;
-  long result = is_long ? -EAGAIN : take_short(fd, parts, room, state);
-  return number_result(call, result == -EAGAIN ? take_long(fd, parts, room, state) : result);
+  state[STATE_FLAGS] &= TAKE_HEAVY;
+  long result = is_long ? -EAGAIN : take_short(fd, parts, room, state[STATE_FLAGS], state);
+  if (result == -EAGAIN) {
+    result = take_long(fd, parts, room, state);
+    state[STATE_FLAGS] |= TAKE_HEAVY;
+  }
+  return number_result(call, result);
 }
 
 // (fd, memory, spans, count, urgent) -> how many bytes were sent.
@@ -205,11 +212,12 @@ EXPORT(pairIsClosed) {
   return number_result(call, result != -EADDRINUSE);
 }
 
-// (fd, id, errno, unconnected) leaves the cause of a connection's end where the hook finds it.
+// (fd, id, errno, kind) leaves the cause of a connection's end where the hook finds it.
 EXPORT(pairSetOutcome) {
   int fd = int_argument(call, 0);
   double id = number_argument(call, 1);
-  outcome_t outcome = {.error = int_argument(call, 2), .unconnected = int_argument(call, 3)};
+  int error = int_argument(call, 2), kind = int_argument(call, 3);
+  outcome_t outcome = {.error = error, .unconnected = kind == 1, .writes_only = kind == 2};
   if (!require(call, id >= 0 && id < 0x1p48, "the id is out of range")) return NULL;
   outcome.id = id;
   return number_result(call, pair_set_outcome(fd, &outcome));

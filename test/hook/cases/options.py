@@ -1,3 +1,4 @@
+import sys
 from kit import *
 from socket import AF_INET6, IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SHUT_WR
 
@@ -146,3 +147,65 @@ def options_outlast_the_connection():
     reset(accepted)
     ready(client, 0)
     return all_of(client), outcome(client.setsockopt, IPPROTO_IP, socket.IP_TTL, 3)
+
+
+SMALL_SEND, SMALL_RECEIVE = (SOL_SOCKET, socket.SO_SNDBUF, 4096), (SOL_SOCKET, socket.SO_RCVBUF, 4096)
+
+
+def small_connections():
+    """Writers and readers whose buffers were set before, after and by inheritance."""
+    early = three_kinds(SMALL_SEND, SMALL_RECEIVE)[1:]
+    inherited = three_kinds(SMALL_SEND, SMALL_RECEIVE)[:0:-1]
+    # A window that was offered cannot be taken back, so it is the listener whose receive buffer is set late.
+    server = serving()
+    server.setsockopt(*SMALL_RECEIVE)
+    late = client_of(server), server.accept()[0]
+    late[0].setsockopt(*SMALL_SEND)
+    return early, inherited, late
+
+
+@case
+def small_buffers_hold_a_writer_back():
+    def ahead(writer):
+        total = 0
+        while polled(writer, POLLOUT, GLANCE):
+            total += writer.send(bytes(16384), socket.MSG_DONTWAIT)
+        return total
+
+    return [ahead(writer) < 192 << 10 for writer, _ in small_connections()]
+
+
+@case(needs="preload")
+def small_buffers_hold_back_a_writer_that_does_not_poll():
+    def ahead(writer):
+        total = 0
+        for _ in range(3):
+            while isinstance(sent := outcome(writer.send, bytes(16384), socket.MSG_DONTWAIT), int):
+                total += sent
+            time.sleep(GLANCE)
+        return total
+
+    return [ahead(writer) < 256 << 10 for writer, _ in small_connections()]
+
+
+@case
+def a_small_buffer_becomes_writable_after_any_write():
+    client, accepted = connection()
+    client.setsockopt(SOL_SOCKET, socket.SO_SNDBUF, 65536)
+    received, seen = in_thread(read_all, accepted), set()
+    with open(sys.executable, "rb") as source:
+        writes = [lambda size=size: client.sendall(bytes(size)) for size in (36544, *[1] * 40, 73088)]
+        for write in *writes, lambda: os.sendfile(client.fileno(), source.fileno(), 0, 1 << 17):
+            write(), time.sleep(0.002), seen.add(ready(client, POLLOUT))
+    client.close()
+    return list(seen), len(received())
+
+
+@case(needs="preload")
+def the_user_timeout_ends_a_connection_whose_peer_takes_nothing():
+    option = IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 700
+    plain, timed, (late, _) = serving(), serving(option), connection()
+    late.setsockopt(*option), kept.append(client_of(timed))
+    writers = client_of(plain, option), late, timed.accept()[0]
+    results = [in_thread(writer.sendall, bytes(64 << 20)) for writer in writers]
+    return [result() for result in results]

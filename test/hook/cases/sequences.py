@@ -85,7 +85,11 @@ class World:
         if not self.wraps_writes and not end.peer_ended and polled(end.sock, 0) & POLLERR:
             return None
         # No one could see these arrive, so the replay could not wait for them.
-        return None if end in self.unaccepted else end.sock.send(data)
+        if end in self.unaccepted:
+            return None
+        fd = end.sock.fileno()
+        write = self.chance.choice([end.sock.send, lambda data: os.write(fd, data), lambda data: os.writev(fd, [data])])
+        return outcome(write, data), signal.sigtimedwait([signal.SIGPIPE], 0) is not None
 
     def receive(self, end):
         return end.sock.recv(self.chance.choice([1, 100, 10_000])).hex()
@@ -159,6 +163,7 @@ def replay(seed, wraps_writes, steps, ports):
 
 
 def main(mode, *arguments):
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGPIPE])
     if mode == "record":
         first, count, wraps_writes = int(arguments[0]), int(arguments[1]), arguments[2:] == ("preload",)
         print(json.dumps([[seed, wraps_writes, record(seed, wraps_writes)] for seed in range(first, first + count)]))
