@@ -4,6 +4,7 @@
 #include <poll.h>
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "../native-hook/socket.h"
 #include "front.h"
@@ -23,12 +24,20 @@ void note_option(int level, int name, const void *value, socklen_t length) {
   if (linger.l_onoff && linger.l_linger) uses_linger = true;
 }
 
-lingering_t before_close(int fd) {
+static lingering_t before_close(int fd) {
   return uses_linger && may_look_into(fd) ? hook_before_close(fd) : (lingering_t){0};
 }
 
-void after_close(lingering_t lingering) {
+static void after_close(lingering_t lingering) {
   if (lingering.seconds > 0) hook_after_close(preload_front(), lingering);
+}
+
+WRAPPER int close(int fd) {
+  lingering_t lingering = before_close(fd);
+  hint_closing(fd);
+  int result = REAL(close)(fd);
+  after_close(lingering);
+  return result;
 }
 
 WRAPPER int fclose(FILE *file) {

@@ -10,9 +10,6 @@
 void note_option(int level, int name, const void *value, socklen_t length);
 // Whether a read of this process may wait for a low-water mark.
 extern bool uses_low_water;
-// The halves of hook_before_close and hook_after_close that ordinary descriptors skip.
-lingering_t before_close(int fd);
-void after_close(lingering_t lingering);
 
 // broken-pipe.c. Call this when the process may have got a bridged socket.
 void watch_broken_pipes(void);

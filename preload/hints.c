@@ -6,7 +6,6 @@
 #include <stdatomic.h>
 #include <unistd.h>
 
-#include "endings.h"
 #include "real.h"
 
 enum { HINTED_DESCRIPTORS = 1 << 17, MAX_TWINS = 256 };
@@ -145,12 +144,8 @@ WRAPPER int epoll_ctl(int epoll_fd, int operation, int fd, struct epoll_event *e
 }
 
 // What is known of a socket that may be bridged stays, since the caller may be a child of vfork.
-WRAPPER int close(int fd) {
-  lingering_t lingering = before_close(fd);
+void hint_closing(int fd) {
   if (hint_origin(fd) == ORIGIN_FOREIGN) hint_new(fd, ORIGIN_UNKNOWN);
-  int result = REAL(close)(fd);
-  after_close(lingering);
-  return result;
 }
 
 static int note_foreign_pair(int result, const int *ends) {

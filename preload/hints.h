@@ -24,6 +24,7 @@ int hint_new(int fd, origin_t origin);
 origin_t hint_origin(int fd);
 // After a connect or listen.
 void hint_used(int fd);
+void hint_closing(int fd);
 // Whether this process made the socket, rather than one that it was forked from.
 bool hint_made_here(int fd);
 

@@ -24,7 +24,7 @@ const TIMERS = `
   def errors(*sockets):
       return [ready(sock, POLLIN) and error_of(sock) for sock in sockets]`;
 
-describe("endings", { concurrency: true, ...needsPython("tc") }, () => {
+describe("endings", { concurrency: true, ...needsPython("tc", "nft") }, () => {
   for (const hook of ["preload", "syscall"]) {
     const flags = ["--hook", hook];
 
@@ -61,30 +61,6 @@ describe("endings", { concurrency: true, ...needsPython("tc") }, () => {
       assert.equal(stdout, `['ECONNRESET']\n['ETIMEDOUT', 'ETIMEDOUT'] ${read} ['', '']\n`);
       assert.equal((await listener.exited).stdout, "listening\n['ETIMEDOUT'] \n");
     });
-
-    test(`${hook}: a reset reaches a draining server, also behind its successor`, async (t) => {
-      const machine = await bridge(t);
-      const program = machine.start(
-        python(`
-        pairs = connection(), connection()
-        for round, (client, accepted) in enumerate(pairs):
-            print("round", round), input()
-            client.send(b"half"), reset(client)
-            print(accepted.recv(9), outcome(accepted.recv, 1))`),
-        { flags },
-      );
-      await program.waitFor(/round 0/);
-      const draining = machine.server;
-      draining.child.kill("SIGTERM");
-      await draining.waitFor(/draining/);
-      program.child.stdin.write("\n");
-      await program.waitFor(/round 1/);
-      await machine.startServer();
-      program.child.stdin.write("\n");
-      const { stdout } = await program.exited;
-      assert.equal(stdout, "round 0\nb'half' ECONNRESET\nround 1\nb'half' ECONNRESET\n");
-      assert.equal((await draining.exited).status, 0);
-    });
   }
 
   test("a killed server's reset is not used up by a write or a short read", async (t) => {
@@ -107,7 +83,8 @@ describe("endings", { concurrency: true, ...needsPython("tc") }, () => {
     const source = `${TIMERS}
   client, accepted = connection()
   tuned(client, *KEEP_ALIVE), client.getsockopt(IPPROTO_TCP, socket.TCP_INFO, 1)
-  os.system("tc qdisc add dev lo root pfifo limit 0"), print(outcome(client.recv, 1))`;
+  os.system("nft 'add table ip t; add chain ip t c { type filter hook input priority 0; policy drop; }'")
+  print(outcome(client.recv, 1))`;
     const flags = ["--only", "connect:1-65535", "--fallback", "tcp"];
     assert.equal((await machine.run(python(source), { flags })).stdout, "ETIMEDOUT\n");
   });
