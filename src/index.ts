@@ -16,8 +16,9 @@ export {
   type ServerOptions,
   Transmit,
 } from "./quic/endpoint.js";
-export { type CloseKind, QuicError } from "./quic/errors.js";
+export { type CloseKind, QuicError, type Report, type Trouble } from "./quic/errors.js";
 export { checkSettings, DEFAULT_SETTINGS, type Settings, VERSION_1, VERSION_2 } from "./quic/settings.js";
+export { Budget } from "./quic/streams/budget.js";
 export { clientHandshake } from "./tls/client.js";
 export { type Handshake, type HandshakeHost, type HandshakeSummary, TlsError } from "./tls/handshake.js";
 export type * from "./tls/options.js";
