@@ -166,9 +166,7 @@ export function diagnoseClose(error: QuicError, remote: Address, own: Identity, 
   }
   if (kind === "local") return diagnosis("local", "the server is shutting down", "start it again");
   if (ended(CloseCode.Distrusted) || (alert !== undefined && isAuthenticationAlert(alert))) {
-    // After the handshake, the reason of a close holds the number of the alert that it stands for.
-    const told = alert ?? (/^\d{1,3}$/.test(error.reason) ? Number(error.reason) : undefined);
-    return diagnosis("they-distrust", ...explainTheirRefusal(told, remote, own));
+    return diagnosis("they-distrust", ...explainTheirRefusal(error, remote, own));
   }
   if (alert === Alert.InternalError) {
     return diagnosis("lost", `${where} failed in its own part of the handshake`, signerAdvice("that"));

@@ -123,7 +123,7 @@ export class Hub implements Peers, Context {
       if (!withdrawal) continue;
       this.audit.withdrawn(withdrawal, peer.connection.route.remote);
       peer.seal();
-      peer.close(CloseCode.Distrusted, String(withdrawal.alert));
+      peer.close(CloseCode.Distrusted, withdrawal.reason);
     }
     for (const watcher of this.trustWatchers) watcher();
   }

@@ -109,7 +109,7 @@ export class InboundConnection extends PeerConnection {
     const refusal = this.pass?.refusal();
     if (refusal) this.context.audit.refused(refusal, this.connection.route.remote);
     // In plain mode only a close can say why.
-    if (refusal && this.plain) this.close(CloseCode.Distrusted, String(refusal.alert));
+    if (refusal && this.plain) this.close(CloseCode.Distrusted, refusal.reason);
     // The UDP port may have passed to a program with another port of its own.
     if (refusal || !this.pass || port !== this.port) this.seal();
     return !this.sealed;

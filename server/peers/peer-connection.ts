@@ -142,7 +142,7 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
     this.seal();
     // An answer to 0-RTT may have come with the end of the handshake.
     for (const channel of this.channels.values()) channel.abort();
-    this.close(CloseCode.Distrusted, String(this.refusal.alert));
+    this.close(CloseCode.Distrusted, this.refusal.reason);
     return undefined;
   }
 

@@ -1,8 +1,26 @@
-// Why a peer was turned down, and what would change that. The alert tells the peer which kind of cause it was.
+// Why a peer was turned down, and what would change that.
 import { printable, TlsError } from "../../src/core.js";
 import { Alert, type ChainFault } from "../../src/stack.js";
 import type { HostNames } from "./host-names.js";
 import type { Grant } from "./trust.js";
+
+/**
+ * What the peer is told: a word, as the reason of the close, and an alert. Each alert is one that every version of
+ * quicify takes for failed authentication, and so for no reason to fall back.
+ */
+export const TOLD = {
+  unknown: Alert.BadCertificate,
+  anonymous: Alert.CertificateRequired,
+  "shared-key": Alert.UnknownPskIdentity,
+  dates: Alert.CertificateExpired,
+  revoked: Alert.CertificateRevoked,
+  purpose: Alert.UnsupportedCertificate,
+  undecided: Alert.CertificateUnknown,
+  unlisted: Alert.AccessDenied,
+  port: Alert.AccessDenied,
+} as const;
+
+export type Told = keyof typeof TOLD;
 
 /** A peer that we turned down. `peer` is the identity that it showed, which it may not have proved. */
 export class Distrust extends TlsError {
@@ -10,9 +28,11 @@ export class Distrust extends TlsError {
     message: string,
     readonly mend: string,
     readonly peer?: string,
-    alert: number = Alert.BadCertificate,
+    told: Told = "unknown",
+    port?: number,
   ) {
-    super(alert, message);
+    super(TOLD[told], message);
+    this.reason = port === undefined ? told : `${told} ${port}`;
   }
 }
 
@@ -27,32 +47,27 @@ const quotedWho = (id: string): string =>
 
 export function noCertificate(): Distrust {
   const mend = "give that peer a certificate, or open the port to all with --allow-anyone";
-  return new Distrust("the peer has shown no certificate", mend, undefined, Alert.CertificateRequired);
+  return new Distrust("the peer has shown no certificate", mend, undefined, "anonymous");
 }
 
 export function sharedKeyRefused(id: string, address?: string): Distrust {
   const cause = address ? `is not for ${address}` : "has been changed or removed";
   const mend = "give both hosts the same line in the --psk file, with the address that is dialled";
-  return new Distrust(`the shared key ${id} ${cause}`, mend, id, Alert.UnknownPskIdentity);
+  return new Distrust(`the shared key ${id} ${cause}`, mend, id, "shared-key");
 }
 
 export function outOfDate(id: string, detail: string): Distrust {
   const mend = "renew the certificate on that host, or correct the clock that is wrong";
-  return new Distrust(`the certificate of ${id} ${detail}`, mend, id, Alert.CertificateExpired);
+  return new Distrust(`the certificate of ${id} ${detail}`, mend, id, "dates");
 }
 
 export function trustFileFault(id: string, problem: string): Distrust {
   const mend = "correct the trust file here; `quicify trust list` checks it";
-  return new Distrust(
-    `the key ${id} cannot be admitted: ${problem}`,
-    mend,
-    id,
-    Alert.BadCertificateStatusResponse,
-  );
+  return new Distrust(`the key ${id} cannot be admitted: ${problem}`, mend, id, "undecided");
 }
 
 /** For a certificate that is under one of our authorities. Undefined for faults that say it is not. */
-export function chainRefused(id: string, { kind, text, alert }: ChainFault): Distrust | undefined {
+export function chainRefused(id: string, { kind, text }: ChainFault): Distrust | undefined {
   const mends = {
     dates:
       "renew the certificate on that host or the authority's above it, or correct the clock that is wrong",
@@ -61,7 +76,7 @@ export function chainRefused(id: string, { kind, text, alert }: ChainFault): Dis
     other: "have the authority issue that host a certificate that is valid for both clients and servers",
   };
   if (kind === "issuer" || kind === "name") return undefined;
-  const told = kind === "other" ? Alert.UnsupportedCertificate : alert;
+  const told = kind === "other" ? "purpose" : kind === "list" ? "undecided" : kind;
   return new Distrust(
     `the key ${id} is refused, as --ca does not vouch for it: ${text}`,
     mends[kind],
@@ -74,13 +89,13 @@ export function portRefused(id: string, grant: Grant, port: number, file: string
   if (grant.problem) return trustFileFault(id, grant.problem);
   const who = grant.id === id ? `the key ${id}` : printable(grant.id);
   const mend = `to allow it, run here: quicify trust add ${quotedWho(grant.id)} --ports +${port}`;
-  return new Distrust(`${who} is not allowed on port ${port} in ${file}`, mend, id, Alert.AccessDenied);
+  return new Distrust(`${who} is not allowed on port ${port} in ${file}`, mend, id, "port", port);
 }
 
 export function unlisted(id: string, names: readonly string[], file: string): Distrust {
   const cause = `the key ${id} is certified, but --ca-admits is listed and ${file} has no entry for it`;
   const mend = `to admit it, run here: quicify trust add ${pastable(names) ?? id}`;
-  return new Distrust(cause, mend, id, Alert.CertificateUnknown);
+  return new Distrust(cause, mend, id, "unlisted");
 }
 
 const verdictOf = (fault: ChainFault | undefined): string =>

@@ -18,7 +18,6 @@ export enum Alert {
   MissingExtension = 109,
   UnsupportedExtension = 110,
   UnrecognizedName = 112,
-  BadCertificateStatusResponse = 113,
   UnknownPskIdentity = 115,
   CertificateRequired = 116,
   NoApplicationProtocol = 120,
@@ -33,7 +32,6 @@ const AUTHENTICATION_ALERTS: ReadonlySet<number> = new Set([
   Alert.UnknownCa,
   Alert.AccessDenied,
   Alert.DecryptError,
-  Alert.BadCertificateStatusResponse,
   Alert.UnknownPskIdentity,
   Alert.CertificateRequired,
 ]);

@@ -55,7 +55,7 @@ const FAULTS: readonly [ChainFault["kind"], Alert, codes: readonly number[]][] =
   ["issuer", Alert.UnknownCa, [2, 18, 19, 20, 21]],
   ["dates", Alert.CertificateExpired, [9, 10]],
   ["revoked", Alert.CertificateRevoked, [23]],
-  ["list", Alert.BadCertificateStatusResponse, [3, 5, 8, 12, 15, 16, 33, 35, 36, 44, 54]],
+  ["list", Alert.CertificateUnknown, [3, 5, 8, 12, 15, 16, 33, 35, 36, 44, 54]],
   ["name", Alert.BadCertificate, [62, 64]],
 ];
 

@@ -70,6 +70,9 @@ export interface Handshake {
 
 /** Ends the handshake with an alert (RFC 8446 section 6). The message is for our log, not for the peer. */
 export class TlsError extends Error {
+  /** What the peer is told beside the alert. */
+  reason = "";
+
   constructor(
     readonly alert: number,
     message: string,

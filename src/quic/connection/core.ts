@@ -250,7 +250,8 @@ export class Core implements PathEvents {
     let code: number = TransportCode.Internal;
     if (thrown instanceof QuicRuleError) code = TransportCode.ProtocolViolation;
     else if (thrown instanceof TlsError) code = TransportCode.Crypto + thrown.alert;
-    this.end(new QuicError("fault", messageOf(thrown), { code, cause: thrown }));
+    const reason = thrown instanceof TlsError ? thrown.reason : "";
+    this.end(new QuicError("fault", messageOf(thrown), { code, reason, cause: thrown }));
   }
 
   probeTimeout(): number {

@@ -9,6 +9,7 @@ import { authority, selfSigned } from "../../support/certificates.js";
 import {
   alive,
   dial,
+  echo,
   LOOPBACK,
   listen,
   movableClock,
@@ -61,6 +62,9 @@ for (const side of ["server", "client"]) {
         removeDuringHandshake(all[side]);
         assert.equal(await ROUTES[route](all.client, served), undefined);
         assert.equal(logged(all[side], "admitted a peer").length, before);
+        // A program would get 0-RTT data from the moment that its streams have a connection.
+        if (route === "api" && side === "server")
+          assert.equal(served.accepted.at(-1).streams.connection, undefined);
       });
     }
   }
@@ -262,3 +266,17 @@ for (const side of ["server", "client"]) {
     assert.ok(await alive(held));
   });
 }
+
+test("an answer to 0-RTT from a peer that was removed meanwhile connects nothing", async (t) => {
+  const { server, client } = await friends(t, { earlyData: true });
+  const free = listen(server);
+  free.close();
+  const { address, arrivals } = listen(server, { address: free.address }, (incoming) => {
+    if (arrivals.length > 1) fs.writeFileSync(client.home.trust, "");
+    echo(incoming.accept());
+  });
+  assert.equal(await outcome(client, address), "ok");
+  for (const peer of client.connections.all) peer.retire();
+  assert.equal((await dial(client, address)).failure?.kind, "we-distrust");
+  assert.equal(arrivals.length, 2);
+});

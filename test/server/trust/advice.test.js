@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { createPublicKey } from "node:crypto";
 import fs from "node:fs";
 import { after, test } from "node:test";
+import { TOLD } from "#server/trust/refusals";
 import { portChange } from "#server/trust/trust-edits";
 import { authority, selfSigned } from "../../support/certificates.js";
 import {
@@ -63,6 +64,14 @@ const REFUSALS = {
     },
     says: { client: /does not allow it on that port/, server: /is not allowed on port/ },
     check: ({ server, client }) => assert.ok(server.security.rules().trust.find(client.id).mayConnect(22)),
+  },
+  "a port that is carried on another UDP port": {
+    async make(t) {
+      const all = await pinned(t);
+      await trust(all.server, all.client, { ports: [] });
+      return { ...all, ...listen(all.server, { programPort: 5432 }) };
+    },
+    says: { client: /--ports \+5432$/, server: /--ports \+5432$/ },
   },
   "a port that a certificate name's entry lacks": {
     async make(t) {
@@ -215,6 +224,14 @@ function renewPinned(side) {
     return swap(all[side], { key, cert: selfSigned({ publicKey: createPublicKey(privateKey) }).cert });
   };
 }
+
+test("every alert of a refusal is one after which version 0.1.0 does not fall back", () => {
+  const known = [42, 43, 44, 45, 46, 48, 49, 51, 115, 116];
+  assert.deepEqual(
+    Object.values(TOLD).filter((alert) => !known.includes(alert)),
+    [],
+  );
+});
 
 for (const [name, { make, says, cure, check }] of Object.entries(REFUSALS)) {
   for (const [side, pattern] of Object.entries(says)) {

@@ -103,7 +103,7 @@ class World {
       return fs.writeFileSync(peer.file, `a ${"a".repeat(64)} ${LOOPBACK}`);
     }
     const [dns, uri] = [`p${peer.index}.example`, "spiffe://example/all"];
-    const expires = Date.now() + 1.5 * HOUR;
+    const expires = Date.now() + (peer.index === 0 ? 0.9 : 1.5) * HOUR;
     const publicKey = newKey ? undefined : createPublicKey(peer.key);
     const certificate = peer.issuer.issue({
       names: [dns, uri, ...(peer.hasAddress ? [LOOPBACK] : [])],

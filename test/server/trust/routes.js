@@ -28,7 +28,10 @@ async function tcpServer(onSocket) {
 export async function serveEveryRoute(hub, { port = 0, forwarded = 0 } = {}) {
   const { address } = listen(hub, { address: { host: LOOPBACK, port } });
   listen(hub, { address, alpn: "plain" });
-  const preferences = Object.assign(new Preferences(hub.transport), { alpns: ["api"] });
+  const preferences = Object.assign(new Preferences(hub.transport), {
+    alpns: ["api"],
+    acceptsEarlyData: true,
+  });
   const accepted = [];
   const accept = () => {
     for (let session = listener.next; session; session = listener.next) {
@@ -49,6 +52,7 @@ export async function serveEveryRoute(hub, { port = 0, forwarded = 0 } = {}) {
     hub,
     { host: LOOPBACK, port: forwarded },
     { host: LOOPBACK, port: service.address().port },
+    {},
   );
   return { port: address.port, forwarded: [...hub.ports.all].at(-1).address.port, accepted, service };
 }
@@ -64,6 +68,8 @@ async function byApi(client, { port, accepted }) {
   const route = { local: { host: LOOPBACK, port: 0 }, remote: { host: LOOPBACK, port } };
   const session = new Session(client, false, route, new Preferences(client.transport), watcher);
   session.ticket = client.apiTickets?.get(port);
+  // As if the program had written before the handshake.
+  if (client.settings.earlyData) Object.defineProperty(session.streams, "hasEarlyData", { value: true });
   const before = accepted.length;
   const handshake = new OwnHandshake(client, session, asking(false));
   client.trustWatchers.add(() => handshake.followTrust());
