@@ -37,6 +37,10 @@ abstract class NodeDownstream implements Downstream {
     input.on("error", () => {});
   }
 
+  get room(): number {
+    return this.output.writableLength > 0 ? 0 : 64 * 1024;
+  }
+
   /** Starts to pass the request's content on. */
   start(): void {
     this.input.on("data", (chunk: Buffer) => this.handler.onData?.(chunk));

@@ -3,6 +3,7 @@ import { constants } from "node:crypto";
 import http from "node:http";
 import http2 from "node:http2";
 import type net from "node:net";
+import { Readable, type Writable } from "node:stream";
 import tls from "node:tls";
 import { type Address, messageOf } from "../../src/core.js";
 import { MAX_FIELD_SECTION, MAX_REQUESTS, type RequestHead, readRequest } from "../../src/http3/index.js";
@@ -11,7 +12,7 @@ import type { Identity } from "../trust/identity.js";
 import { Http1Downstream, Http2Downstream, UpgradeDownstream } from "./downstreams.js";
 import { answer } from "./relay.js";
 import { endToEnd } from "./translate.js";
-import { type Carrier, type Venue, Visitor } from "./visitor.js";
+import { type Carrier, type Venue, Visitor, type Weight } from "./visitor.js";
 
 /** From the connection's start until its TLS handshake is complete. */
 const HANDSHAKE_TIME = 30_000;
@@ -42,7 +43,7 @@ class TcpCarrier implements Carrier {
   readonly remote: Address;
   session: http2.ServerHttp2Session | undefined;
   /** Responses that Node has yet to send in full. */
-  private open = 0;
+  private readonly open = new Set<Writable>();
   private closing = false;
 
   constructor(private readonly socket: tls.TLSSocket) {
@@ -51,21 +52,28 @@ class TcpCarrier implements Carrier {
   }
 
   get busy(): boolean {
-    return this.open > 0;
+    return this.open.size > 0;
   }
 
-  track(response: NodeJS.EventEmitter): void {
-    this.open++;
+  weigh(): Weight {
+    let uncounted = 0;
+    for (const one of this.open)
+      uncounted += one.writableLength + (one instanceof Readable ? one.readableLength : 0);
+    return { counted: 0, uncounted };
+  }
+
+  track(response: Writable): void {
+    this.open.add(response);
     response.once("close", () => {
-      this.open--;
-      if (this.closing) this.shutDown();
+      this.open.delete(response);
+      if (this.closing) this.retire();
     });
   }
 
-  shutDown(): void {
+  retire(): void {
     this.closing = true;
     if (this.session) this.session.close();
-    else if (this.open === 0) this.socket.destroySoon();
+    else if (this.open.size === 0) this.socket.destroySoon();
   }
 
   close(): void {
@@ -98,7 +106,7 @@ export class Https {
     settings: {
       maxConcurrentStreams: MAX_REQUESTS,
       maxHeaderListSize: MAX_FIELD_SECTION,
-      initialWindowSize: 512 * 1024,
+      initialWindowSize: 256 * 1024,
     },
     maxSessionMemory: 128,
   });

@@ -8,6 +8,8 @@ import type { PathInfo } from "../local/protocol.js";
 import { StreamCode } from "../peers/api.js";
 
 const HALF = 256 * 1024;
+/** What is read from the program at once while its client has no room. A stalled request holds a few of these. */
+const LEAST_READ = 16 * 1024;
 /** Bytes pass through here within one call of the pump: the program's in the first half, and ours in the second. */
 const memory = Buffer.allocUnsafeSlow(2 * HALF);
 
@@ -49,7 +51,7 @@ class Side implements FarSide, FarStream {
 
   reserve(spans: Int32Array, limit: number): number {
     spans[0] = 0;
-    spans[1] = Math.min(limit, HALF);
+    spans[1] = Math.min(limit, HALF, Math.max(LEAST_READ, this.socket.reader?.room ?? 0));
     return this.full ? 0 : 1;
   }
 
@@ -127,11 +129,13 @@ const onWritable = (handler: FarHandler): void => handler.onWritable();
 export class ProgramSocket extends Duplex {
   /** No request is in hand, so the program has nothing to say. */
   idle = false;
+  /** Where the response goes, which says how much is worth reading. */
+  reader: { readonly room: number } | undefined;
   private readonly side: Side = new Side(this);
   private resets = false;
 
   constructor() {
-    super({ highWaterMark: 64 * 1024, allowHalfOpen: true });
+    super({ highWaterMark: LEAST_READ, allowHalfOpen: true });
     this.on("error", () => {});
   }
 

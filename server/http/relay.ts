@@ -29,6 +29,8 @@ export interface Downstream {
   /** The request came in 0-RTT. */
   readonly early: boolean;
   readonly responded: boolean;
+  /** How much of the response it could take now without waiting. */
+  readonly room: number;
   respond(status: number, section: Section): void;
   write(chunk: Uint8Array): boolean;
   end(trailers?: Section): void;
@@ -229,6 +231,7 @@ export class Relay implements ExchangeHandler {
       this.conclude(response);
       return;
     }
+    (response.socket as unknown as ProgramSocket).reader = client;
     response.on("data", (chunk: Buffer) => this.guard(() => client.write(chunk) || response.pause()));
     response.on("end", () => this.guard(() => this.conclude(response)));
   }

@@ -4,7 +4,7 @@ import { type Address, formatAddress } from "../../src/core.js";
 import { HTTP3_ALPN } from "../../src/http3/index.js";
 import { now } from "../../src/stack.js";
 import type { FarSide } from "../local/far-side.js";
-import type { Listening, PortRequest } from "../peers/api.js";
+import type { Listening, RouteRequest } from "../peers/api.js";
 import type { Hub } from "../peers/hub.js";
 import { takeQuic } from "./over-quic.js";
 import { Https, keyOf } from "./over-tcp.js";
@@ -57,7 +57,7 @@ export class Site implements Venue {
   /** `where` is the UDP port, and `port` the TCP one. Throws if it cannot be served. */
   constructor(
     readonly hub: Hub,
-    where: PortRequest,
+    where: RouteRequest,
     readonly port: number,
     private readonly call: (call: Call) => void,
   ) {
@@ -97,7 +97,7 @@ export class Site implements Venue {
   close(): void {
     this.closed = true;
     this.listening.close();
-    for (const { carrier } of this.visitors) carrier.shutDown();
+    for (const { carrier } of this.visitors) carrier.retire();
   }
 
   enter(host: string): boolean {
@@ -116,9 +116,34 @@ export class Site implements Venue {
     for (const visitor of this.visitors) visitor.followTrust();
   };
 
+  /** The last resort, when memory is over a limit: the clients that hold the most are cut off. */
+  private shed(): void {
+    const { connections, log } = this.hub;
+    const over = [...this.visitors].filter(({ held, share }) => held > 0 && share.memory.fill > 1);
+    if (over.length === 0) return;
+    const budgets = [connections.memory, ...over.map(({ share }) => share.memory)];
+    // QUIC gives its bytes back a moment later, so the excess is counted down here.
+    const excess = new Map(budgets.map((budget) => [budget, budget.held - budget.limit]));
+    for (const visitor of over.sort((a, b) => b.held - a.held)) {
+      const own = [visitor.share.memory, connections.memory];
+      const full = own.findIndex((budget) => (excess.get(budget) ?? 0) > 0);
+      if (full < 0) continue;
+      const mend = `raise ${full === 0 ? "--max-peer-memory" : "--max-memory"}`;
+      log.warn("closed an HTTP connection to free memory", {
+        remote: formatAddress(visitor.carrier.remote),
+        bytes: visitor.held,
+        mend,
+      });
+      for (const budget of own) excess.set(budget, (excess.get(budget) ?? 0) - visitor.held);
+      connections.shed++;
+      visitor.cut();
+    }
+  }
+
   private sweep(): void {
     const time = now();
     for (const visitor of this.visitors) visitor.age(time);
+    this.shed();
     if (!this.closed || this.visitors.size > 0) return;
     clearInterval(this.timer);
     this.hub.trustWatchers.delete(this.followTrust);

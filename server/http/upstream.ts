@@ -84,6 +84,7 @@ export class Upstream extends http.Agent {
     if (socket.readableLength > 0 || socket.readableEnded || socket.isOver) socket.destroy();
     if (socket.destroyed) return;
     socket.idle = true;
+    socket.reader = undefined;
     this.idle.push({ socket, since: now() });
     this.assign();
     if (this.closed) this.age(Infinity);

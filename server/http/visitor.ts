@@ -13,6 +13,12 @@ import { Upstream } from "./upstream.js";
 /** A connection without requests is closed after this. Over TCP it also bounds the time for a request's head. */
 const MAX_IDLE = 60_000;
 
+/** Bytes in memory: those that QUIC has charged to the accounts already, and others. */
+export interface Weight {
+  readonly counted: number;
+  readonly uncounted: number;
+}
+
 /** The connection itself. */
 export interface Carrier {
   readonly local: Address;
@@ -20,8 +26,9 @@ export interface Carrier {
   readonly remote: Address;
   /** Responses that the client does not have yet, besides those that the program is still giving. */
   readonly busy: boolean;
+  weigh(): Weight;
   /** Closes after the requests in hand. */
-  shutDown(): void;
+  retire(): void;
   close(): void;
 }
 
@@ -65,6 +72,12 @@ class Route implements RelayHost {
 export class Visitor {
   readonly relays = new Set<Relay>();
   readonly pass: Pass;
+  /** The same as that of the peer's bridged connections to us. */
+  readonly account: string;
+  readonly share: ReturnType<Hub["connections"]["share"]>;
+  /** The bytes that it held when it was last aged, and the part of them that we charged. */
+  held = 0;
+  private charged = 0;
   private route: Route | undefined;
   private lastBusy = now();
   private used = false;
@@ -77,6 +90,8 @@ export class Visitor {
     const { hub, port } = venue;
     const { remote } = carrier;
     this.pass = hub.security.passFor(credential, { peer: "client", port, host: remote.host });
+    this.account = `server ${credential.id ?? remote.host}`;
+    this.share = hub.connections.share(this.account);
     const refusal = this.pass.refusal();
     if (refusal) hub.audit.refused(refusal, remote);
     else hub.audit.admitted(this.pass, remote);
@@ -97,7 +112,7 @@ export class Visitor {
       venue.hub.audit.refused(refusal, remote);
       const rule = "This site admits only clients with a certificate that it trusts.";
       answer(client, method, 403, `${rule} Its owner can open it to all with --allow-anyone=${venue.port}.`);
-      carrier.shutDown();
+      carrier.retire();
     } else if (method === "CONNECT" || method !== method.toUpperCase()) {
       // Node would change the letters to capitals, and with them the meaning.
       answer(client, method, 501, "This method is not supported.");
@@ -124,11 +139,16 @@ export class Visitor {
   }
 
   age(time: number): void {
+    const { counted, uncounted } = this.carrier.weigh();
+    let own = uncounted;
+    for (const relay of this.relays) own += relay.held;
+    this.charge(own);
+    this.held = counted + own;
     this.route?.upstream.age(time);
     if (this.used || this.busy) this.lastBusy = time;
     this.used = false;
     if (time - this.lastBusy > 2 * MAX_IDLE) this.cut();
-    else if (time - this.lastBusy > MAX_IDLE) this.carrier.shutDown();
+    else if (time - this.lastBusy > MAX_IDLE) this.carrier.retire();
   }
 
   cut(): void {
@@ -137,8 +157,15 @@ export class Visitor {
   }
 
   onClose(): void {
+    if (!this.venue.visitors.delete(this)) return;
     for (const relay of this.relays) relay.cut();
     this.route?.upstream.close();
-    this.venue.visitors.delete(this);
+    this.charge(0);
+    this.share.release();
+  }
+
+  private charge(bytes: number): void {
+    this.share.memory.charge(bytes - this.charged, 0);
+    this.charged = bytes;
   }
 }

@@ -170,6 +170,8 @@ export interface ListenRequest extends PortRequest {
   readonly programPort?: number | undefined;
 }
 
+export type RouteRequest = PortRequest & Pick<ListenRequest, "reusePort">;
+
 export interface Listening {
   readonly address: Address;
   /** Takes no more connections. Those that were accepted live on, and keep the UDP port. */
@@ -187,5 +189,5 @@ export interface Peers {
    * nobody else wants. `handshake` is called once the ClientHello is whole, sets `connection.handler`, may
    * configure the connection, and makes its own trust decisions. Its result is then given the ClientHello.
    */
-  route(request: PortRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening;
+  route(request: RouteRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening;
 }

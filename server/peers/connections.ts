@@ -25,6 +25,8 @@ function addTraffic(total: Traffic, peer: KnownConnection): Traffic {
 interface Account {
   readonly connections: Set<KnownConnection>;
   readonly memory: Budget;
+  /** How many others charge the peer's memory. */
+  guests: number;
 }
 
 export class Connections {
@@ -64,11 +66,8 @@ export class Connections {
     const { connection, account } = peer;
     const { resumed, earlyData } = connection.handshake.summary;
     this.handshakes[earlyData ? "early" : resumed ? "resumed" : "full"]++;
-    const { connections: siblings, memory } = this.accounts.get(account) ?? {
-      connections: new Set<KnownConnection>(),
-      memory: new Budget(this.context.settings.maxPeerMemory, this.memory),
-    };
-    this.accounts.set(account, { connections: siblings.add(peer), memory });
+    const { connections: siblings, memory } = this.open(account);
+    siblings.add(peer);
     connection.shareMemory(memory);
     this.accountOf.set(peer, account);
     const fields = { remote: formatAddress(connection.route.remote), peer: peer.credential?.id };
@@ -85,10 +84,36 @@ export class Connections {
     const account = this.accountOf.get(peer) ?? "";
     this.accountOf.delete(peer);
     this.accounts.get(account)?.connections.delete(peer);
-    if (this.accounts.get(account)?.connections.size === 0) this.accounts.delete(account);
+    this.closeIfUnused(account);
     if (this.all.size > 0) return;
     clearInterval(this.timer);
     this.timer = undefined;
+  }
+
+  /** A peer's memory, for a front that holds bytes of its own for that peer. The front sheds them itself. */
+  share(name: string): { readonly memory: Budget; release(): void } {
+    const account = this.open(name);
+    account.guests++;
+    const release = (): void => {
+      account.guests--;
+      this.closeIfUnused(name);
+    };
+    return { memory: account.memory, release };
+  }
+
+  private open(name: string): Account {
+    const account = this.accounts.get(name) ?? {
+      connections: new Set(),
+      memory: new Budget(this.context.settings.maxPeerMemory, this.memory),
+      guests: 0,
+    };
+    this.accounts.set(name, account);
+    return account;
+  }
+
+  private closeIfUnused(name: string): void {
+    const account = this.accounts.get(name);
+    if (account?.connections.size === 0 && account.guests === 0) this.accounts.delete(name);
   }
 
   private sweep(): void {

@@ -45,6 +45,7 @@ export class Port implements Door, Binding {
   private readonly handedOver = new Set<Connection>();
   private timer: NodeJS.Timeout | undefined;
   private turn = 0;
+  private handOvers = 0;
   private closed = false;
 
   constructor(
@@ -150,9 +151,9 @@ export class Port implements Door, Binding {
     const claims = this.claimsAt(local);
     const offered = offer.alpn.length > 0 ? offer.alpn : [NO_ALPN];
     const alpn = offered.find((name) => claims.some((claim) => claim.alpns.includes(name)));
-    const claim = claims.find(({ alpns }) =>
-      alpn === undefined ? alpns.length === 0 : alpns.includes(alpn),
-    );
+    const named =
+      alpn === undefined ? claims.filter(({ alpns }) => alpns.length === 0) : this.listenersFor(local, alpn);
+    const claim = named.at(this.handOvers % named.length);
     if (typeof claim?.taker === "function" && (alpn !== undefined || !offered.includes(BRIDGE_ALPN))) {
       // Only sockets outlast any silence. Nothing would notice that the peer of this one has gone.
       connection.configure({
@@ -160,6 +161,7 @@ export class Port implements Door, Binding {
       });
       connection.shareMemory(this.context.connections.memory);
       this.handedOver.add(connection);
+      this.handOvers++;
       this.watchHandedOver();
       return claim.taker(host, connection);
     }

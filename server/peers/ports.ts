@@ -3,7 +3,7 @@ import { closeSync } from "node:fs";
 import { constants } from "node:os";
 import { formatAddress, type HandshakeFactory, systemError } from "../../src/core.js";
 import { covers, overlap } from "../hosts.js";
-import type { Incoming, Listening, ListenRequest, PortRequest } from "./api.js";
+import type { Incoming, Listening, ListenRequest, PortRequest, RouteRequest } from "./api.js";
 import type { Context } from "./context.js";
 import { type Claim, NO_ALPN, Port, programPortOf } from "./port.js";
 import { BRIDGE_ALPN } from "./wire.js";
@@ -25,8 +25,8 @@ export class Ports {
     return this.claim(request, [alpn === "none" ? NO_ALPN : alpn], reusePort, { owner, port, onIncoming });
   }
 
-  route(request: PortRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening {
-    return this.claim(request, alpns, false, handshake);
+  route(request: RouteRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening {
+    return this.claim(request, alpns, request.reusePort ?? false, handshake);
   }
 
   private claim(

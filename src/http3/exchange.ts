@@ -78,16 +78,14 @@ export abstract class Exchange implements StreamHandler {
     stream.handler = this;
   }
 
-  /** The bytes that it holds in memory, in both directions. */
+  /** The bytes that it holds beyond those of its stream. */
   get held(): number {
-    const { stream } = this;
-    return (
-      stream.readable +
-      stream.unacknowledged +
-      this.outlet.backlog +
-      this.frames.held +
-      (this.blocked?.length ?? 0)
-    );
+    return this.outlet.backlog + this.frames.held + (this.blocked?.length ?? 0);
+  }
+
+  /** How much content could be written now without waiting. */
+  get room(): number {
+    return this.outlet.backlog > 0 ? 0 : this.stream.writable;
   }
 
   /** No `onData` or `onEnd` until `resume`. Flow control then slows the peer down. */

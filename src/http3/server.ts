@@ -21,8 +21,8 @@ import type { Section } from "./qpack/decoder.js";
 export interface ServerHandler {
   /** Set the exchange's handler here. */
   onRequest(exchange: ServerExchange, head: RequestHead): void;
-  /** The handshake is complete, or has at least let 0-RTT in. It may be called for both. */
-  onUsable?(): void;
+  /** The handshake is complete. Requests of 0-RTT may have come before. */
+  onReady?(): void;
   onClose?(error: QuicError): void;
 }
 
@@ -73,6 +73,7 @@ export class ServerExchange extends Exchange {
     if (!priority) return;
     this.priority = priority;
     this.stream.priority = priority.urgency;
+    this.stream.sequential = !priority.incremental;
   }
 
   onReset(_stream: Stream, code: number): void {
@@ -142,12 +143,11 @@ export class ServerConnection extends Http3Connection<ServerExchange> {
 
   onEarlyData(): void {
     this.start();
-    this.handler.onUsable?.();
   }
 
   onReady(): void {
     this.start();
-    this.handler.onUsable?.();
+    this.handler.onReady?.();
     for (const [exchange, head] of this.held) {
       this.held.delete(exchange);
       exchange.handler = {};

@@ -41,6 +41,8 @@ export interface Stream {
   handler: StreamHandler;
   /** 0 is the most urgent and 7 the least; 3 by default. Within a level, a stream that was idle goes first. */
   priority: number;
+  /** Its bytes are of use only when all are there, so it takes long turns with the others of its level. */
+  sequential: boolean;
   /** Replaces both limits. */
   limitBuffers(limits: BufferLimits): void;
 

@@ -273,6 +273,24 @@ test("priority comes from the request, from an update before or after it, and fr
   });
 });
 
+test("responses go by urgency, then one after another, unless they are incremental", () => {
+  const progressAtFirstEnd = (...priorities) => {
+    const script = new Script("server");
+    const streams = priorities.map((priority) => script.bidi().end(headers({ ...GET, priority })));
+    script.run().sim.down.rate = 10;
+    for (const { exchange } of script.requests) {
+      exchange.respond(200);
+      exchange.write(Buffer.alloc(30_000));
+      exchange.end();
+    }
+    script.sim.until(() => streams.some(({ stream }) => stream.complete));
+    return streams.map(({ received }) => received.length > 15_000);
+  };
+  assert.deepEqual(progressAtFirstEnd("u=3", "u=3", "u=3"), [true, false, false]);
+  assert.deepEqual(progressAtFirstEnd("u=3", "u=1, i", "u=2"), [false, true, false]);
+  assert.deepEqual(progressAtFirstEnd("i", "i", "i"), [true, true, true]);
+});
+
 test("of 0-RTT, only safe requests from a proven address are passed on before the handshake is complete", () => {
   for (const proven of [true, false]) {
     const script = new Script("server", { tls: { tickets: ticketKeeper(), earlyData: true } });

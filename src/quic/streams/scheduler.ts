@@ -5,6 +5,8 @@ export const PRIORITIES = 8;
 const INTERACTIVE_BYTES = 4096;
 /** How many frames a bulk stream sends in a row, and how many interactive frames may pass it meanwhile. */
 const TURN = 16;
+/** Even a sequential stream gives way after this many, so that none starves. */
+const LONG_TURN = 1024;
 
 /** Chooses the stream that sends next: by priority, then interactive first, then in turn. */
 export class Scheduler<Item> {
@@ -39,8 +41,8 @@ export class Scheduler<Item> {
   }
 
   /** Counts a frame of the stream that `next` gave. False once its turn is over. */
-  mayContinue(): boolean {
-    return (this.chosen & 1) === 1 && ++this.bulkFrames < TURN;
+  mayContinue(sequential: boolean): boolean {
+    return (this.chosen & 1) === 1 && ++this.bulkFrames < (sequential ? LONG_TURN : TURN);
   }
 
   /** Removes the stream that `next` gave. */

@@ -50,6 +50,7 @@ export class QuicStream implements Stream, FrameOwner {
   handler = NO_HANDLER;
   notices = 0;
   owed = 0;
+  sequential = false;
   scheduled = false;
   closed = false;
   private urgency = 3;

@@ -224,7 +224,7 @@ export class Streams implements StreamHost {
       const held =
         send.hasFrame &&
         (this.isOverLimit(stream) || !send.writeFrame(stream.id, writer, shift, log, stream));
-      if (!held && send.hasFrame && scheduler.mayContinue()) continue;
+      if (!held && send.hasFrame && scheduler.mayContinue(stream.sequential)) continue;
       scheduler.remove();
       stream.scheduled = false;
       if (!held) {

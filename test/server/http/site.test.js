@@ -8,6 +8,7 @@ import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { createClient } from "quicify/http3";
 import { idOfKey } from "#server/trust/id";
+import { HEAD_OF_GET } from "../../http3/script.js";
 import { selfSigned, writeIdentity } from "../../support/certificates.js";
 import { needs } from "../../support/needs.js";
 import { host, run, tempFolder, until } from "../../support/processes.js";
@@ -73,6 +74,22 @@ test("a reader that stops holds the writer back, in either direction", async (t)
     assert.ok(before < 100 * MiB, JSON.stringify(written));
   }
   await response.body.cancel();
+});
+
+test("clients that read nothing stay within their peer's memory, and others are served", async (t) => {
+  const content = Buffer.alloc(8 * MiB);
+  const program = http.createServer(({ url }, response) => response.end(url === "/" ? "hello" : content));
+  const site = await front(t, program, { flags: ["--max-peer-memory", "1M", "--allow-anyone"] });
+  const [connection, session] = [await site.quic(), site.http2()];
+  for (let count = 0; count < 60; count++) {
+    const exchange = connection.request({ ...HEAD_OF_GET, path: "/large" });
+    exchange.pause();
+    exchange.end();
+    session.request({ ":path": "/large" }).on("error", () => {});
+  }
+  await until(() => connection.error && session.destroyed, "the cuts");
+  await site.forward.waitFor(/raise --max-peer-memory.*closed an HTTP connection/);
+  assert.equal(await (await site.fetch("/")).text(), "hello");
 });
 
 test("a WebSocket passes through the TCP port, and plain HTTP is sent to HTTPS", async (t) => {
