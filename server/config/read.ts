@@ -104,12 +104,21 @@ export function checkDecoded(value: string): void {
   if (value.includes("\uFFFD")) throw new UserError("this is not UTF-8 or UTF-16; save the file as UTF-8");
 }
 
+/** A link that leads nowhere is there. Its file is missing, which is not the same as there being none. */
+export function isThere(file: string): boolean {
+  try {
+    return fs.lstatSync(file, { throwIfNoEntry: false }) !== undefined;
+  } catch {
+    return false;
+  }
+}
+
 /** For the files that quicify writes too, which cannot be pipes. */
 export function readTextIfPresent(file: string): string | undefined {
   try {
     return decodeText(read(file, false));
   } catch (error) {
-    if (codeOf(error) === "ENOENT") return undefined;
+    if (codeOf(error) === "ENOENT" && !isThere(file)) return undefined;
     throw error;
   }
 }

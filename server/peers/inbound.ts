@@ -108,6 +108,10 @@ export class InboundConnection extends PeerConnection {
     if (this.sealed) return false;
     const refusal = this.pass?.refusal();
     if (refusal) this.context.audit.refused(refusal, this.connection.route.remote);
+    // 0-RTT reaches a program even if the handshake never ends.
+    if (this.pass && !refusal && this.connection.state === "handshaking") {
+      this.context.audit.admitted(this.pass, this.connection.route.remote);
+    }
     // In plain mode only a close can say why.
     if (refusal && this.plain) this.close(CloseCode.Distrusted, refusal.reason);
     // The UDP port may have passed to a program with another port of its own.

@@ -155,7 +155,7 @@ export class Security {
   lookUpAll(recent = false): Promise<void> | undefined {
     const names = hostNamesIn(this.rules());
     const maxAge = Math.max(recent ? FRESH : 0, (names.length - 1) * NAME_COST);
-    return this.hostNames.refresh(names, maxAge, LOOK_UP_PATIENCE);
+    return this.hostNames.refresh(names, maxAge, this.patience);
   }
 
   nameOf(id: string | undefined): string | undefined {
@@ -166,6 +166,11 @@ export class Security {
   close(): void {
     this.keyring.close();
     this.hostNames.close();
+  }
+
+  /** Short enough for a dial to say that it was the resolver that failed. */
+  private get patience(): number {
+    return Math.min(LOOK_UP_PATIENCE, 0.8 * this.keyring.current.settings.handshakeTimeout);
   }
 
   private verifier(place: Place): Verifier {
@@ -189,10 +194,14 @@ export class Security {
     if (id === this.identity.id && (refused || verdict.by === "own key") && !isOwnAddress(place.host)) {
       return this.lookUpAll();
     }
-    if (!refused)
-      return this.hostNames.refresh(verdict.hostName ? [verdict.hostName] : [], FRESH, SHORT_PATIENCE);
+    if (!refused) {
+      if (!verdict.hostName) return undefined;
+      const isFailing = this.hostNames.doubt(verdict.hostName) !== undefined;
+      const lookUp = this.hostNames.refresh([verdict.hostName], FRESH, SHORT_PATIENCE);
+      return isFailing ? undefined : lookUp;
+    }
     const names = grantsFor(rules, id, chain).flatMap((grant) => grant.hostNames);
-    return this.hostNames.refresh(names, 0, LOOK_UP_PATIENCE);
+    return this.hostNames.refresh(names, 0, this.patience);
   }
 
   /** A shared key is offered before the server has said who it is, so its host names are needed first. */
@@ -213,7 +222,7 @@ export class Security {
     if (addresses.byHostName.size === 0) return undefined;
     const maxAge = (addresses.byHostName.size - 1) * NAME_COST;
     return this.hostNames
-      .refresh(addresses.byHostName.keys(), maxAge, isOwnAddress(host) ? SHORT_PATIENCE : LOOK_UP_PATIENCE)
+      .refresh(addresses.byHostName.keys(), maxAge, isOwnAddress(host) ? SHORT_PATIENCE : this.patience)
       ?.then(choose);
   }
 

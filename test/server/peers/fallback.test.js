@@ -6,7 +6,7 @@ import { test } from "node:test";
 import { diagnoseClose, diagnoseRefusal, diagnoseSocket } from "#server/peers/failures";
 import { QuicError } from "#src/quic/errors";
 import { dial, LOOPBACK, listen, openHub, saved, trust } from "../../support/hubs.js";
-import { atEnd } from "../../support/processes.js";
+import { atEnd, until } from "../../support/processes.js";
 
 async function strangers(t) {
   const [server, client] = [await openHub(t), await openHub(t)];
@@ -59,8 +59,8 @@ const SIGNERS = {
 for (const side of ["client", "server"]) {
   for (const [how, sign] of Object.entries(SIGNERS)) {
     test(`there is no fallback when the ${side}'s signer ${how}`, async (t) => {
-      const server = await openHub(t, { handshakeTimeout: "2s" });
-      const client = await openHub(t, { handshakeTimeout: "500ms" }, server.home);
+      const server = await openHub(t, { handshakeTimeout: "5s" });
+      const client = await openHub(t, { handshakeTimeout: "1500ms" }, server.home);
       ({ client, server })[side].security.credentials.signer.sign = sign;
       const { address } = listen(server);
       // The second dial joins the first one's handshake, or meets what was remembered of it.
@@ -73,6 +73,27 @@ for (const side of ["client", "server"]) {
     });
   }
 }
+
+test("a dial that joins a handshake which has stalled does not take that for silence", async (t) => {
+  const server = await openHub(t);
+  const client = await openHub(t, {}, server.home);
+  server.security.credentials.signer.sign = SIGNERS.hangs;
+  const request = { remote: listen(server).address, local: { host: "0.0.0.0", port: 1 }, fallback: true };
+  const failures = [];
+  const start = () => client.dial(request, { onFailed: (failure) => failures.push(failure) });
+  const first = start();
+  await until(() => [...client.connections.all][0].connection.stats().packetsReceived > 0, "the answer");
+  const second = start();
+  first.cancel();
+  second.checkSilence();
+  assert.deepEqual(failures, []);
+  client.transport = { ...client.transport, handshakeTimeout: 0 };
+  second.checkSilence();
+  assert.deepEqual(
+    failures.map(({ kind, useTcp }) => [kind, useTcp]),
+    [["no-answer", false]],
+  );
+});
 
 test("of all the ways in which a dial can end, only those on the list show QUIC absent", async (t) => {
   const { identity } = (await openHub(t)).security;

@@ -269,14 +269,17 @@ for (const side of ["server", "client"]) {
 
 test("an answer to 0-RTT from a peer that was removed meanwhile connects nothing", async (t) => {
   const { server, client } = await friends(t, { earlyData: true });
+  let audited;
   const free = listen(server);
   free.close();
   const { address, arrivals } = listen(server, { address: free.address }, (incoming) => {
+    audited = server.lines.length;
     if (arrivals.length > 1) fs.writeFileSync(client.home.trust, "");
     echo(incoming.accept());
   });
   assert.equal(await outcome(client, address), "ok");
   for (const peer of client.connections.all) peer.retire();
+  pass(2000);
   assert.equal((await dial(client, address)).failure?.kind, "we-distrust");
-  assert.equal(arrivals.length, 2);
+  assert.deepEqual([arrivals.length, audited], [2, 2], "each was in the log before it reached the program");
 });

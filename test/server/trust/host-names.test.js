@@ -11,6 +11,7 @@ import {
   outcome,
   resolveBy,
   saved,
+  settingsOf,
   trust,
 } from "../../support/hubs.js";
 import { until } from "../../support/processes.js";
@@ -157,4 +158,13 @@ test("our own key does not answer where a trusted name has just moved", async (t
   const own = readCertificate(client.security.credentials.chain);
   await beforeVerify(own);
   assert.throws(() => verify(own, Date.now()), /is not trusted for 203.0.113.2/);
+});
+
+test("a dial that waits in vain for a name says so", async (t) => {
+  const { client, here } = await byName(t, { "db.example": never });
+  await client.reload(settingsOf({ handshakeTimeout: "2s" }));
+  assert.match(
+    (await dial(client, here)).failure.cause,
+    /db.example cannot be looked up \(no answer in time\)/,
+  );
 });

@@ -184,6 +184,9 @@ test("a file that cannot be read from the start admits no one", (t) => {
   const follower = new TrustFile(tempFolder(t));
   follower.close();
   assert.match(follower.fault, /it is a folder/);
+  const link = path.join(follower.file, "trust");
+  fs.symlinkSync("gone", link);
+  assert.throws(() => readTrust(link), /no such file/);
 });
 
 test("two changes in the same instant are both seen", (t) => {
