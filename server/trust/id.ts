@@ -13,17 +13,23 @@ export function idOfKey(publicKey: KeyObject): string {
   return PREFIX + multiple.toString(36).padStart(DIGITS, "0");
 }
 
+function remainderOf(digits: string): number {
+  let rest = 0;
+  // Seven digits at a time stay below 2^53.
+  for (let at = 0; at < digits.length; at += 7) {
+    const part = digits.slice(at, at + 7);
+    rest = (rest * 36 ** part.length + Number.parseInt(part, 36)) % Number(CHECK);
+  }
+  return rest;
+}
+
 export function parseId(text: string): string {
   const id = text.trim().toLowerCase();
   if (!id.startsWith(PREFIX)) {
     throw new UserError(`${quoted(text)} is not an identity; \`quicify id\` on that host prints one`, USAGE);
   }
-  const digits = [...id.slice(PREFIX.length)];
-  const wellFormed = digits.length === DIGITS && digits.every((digit) => /[0-9a-z]/.test(digit));
-  if (
-    !wellFormed ||
-    digits.reduce((rest, digit) => (rest * 36 + Number.parseInt(digit, 36)) % Number(CHECK), 0)
-  ) {
+  const digits = id.slice(PREFIX.length);
+  if (digits.length !== DIGITS || /[^0-9a-z]/.test(digits) || remainderOf(digits) !== 0) {
     throw new UserError(`the identity ${quoted(text)} is cut short or mistyped; copy it again`, USAGE);
   }
   return id;
