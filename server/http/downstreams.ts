@@ -162,7 +162,11 @@ export class Http1Downstream extends NodeDownstream {
   }
 
   protected begin(status: number, fields: string[]): void {
-    this.response.writeHead(status, fields);
+    // Node refuses to announce trailers where it cannot send them.
+    this.response.writeHead(
+      status,
+      fields.filter((_, i) => fields[i & ~1] !== "trailer"),
+    );
     if (fieldValue(fields, "content-length") === undefined) this.response.flushHeaders();
   }
 

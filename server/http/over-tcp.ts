@@ -18,6 +18,7 @@ import { type Carrier, type Venue, Visitor, type Weight } from "./visitor.js";
 const HANDSHAKE_TIME = 30_000;
 const TLS_HANDSHAKE_RECORD = 0x16;
 const ALT_SVC_SECONDS = 86_400;
+const MAX_PIPELINED = 64;
 const LONGEST_CHAIN = 10;
 /** Finds a client that has vanished while it waits for a response. */
 const TCP_KEEP_ALIVE = 60_000;
@@ -53,6 +54,10 @@ class TcpCarrier implements Carrier {
 
   get busy(): boolean {
     return this.open.size > 0;
+  }
+
+  get responses(): number {
+    return this.open.size;
   }
 
   weigh(): Weight {
@@ -227,6 +232,17 @@ export class Https {
     client: Http1Downstream,
   ): void {
     const guest = this.guests.get(request.socket) as Guest;
+    guest.carrier.track(response);
+    // A request may count on the one before it, so it waits until Node gives its response the connection.
+    if (response.socket) this.serveHttp1(guest, request, client);
+    else if (guest.carrier.responses > MAX_PIPELINED) guest.visitor.cut();
+    else
+      response.once("socket", () =>
+        process.nextTick(() => request.socket.destroyed || this.serveHttp1(guest, request, client)),
+      );
+  }
+
+  private serveHttp1(guest: Guest, request: http.IncomingMessage, client: Http1Downstream): void {
     const { method = "", url = "" } = request;
     const absolute = /^https?:\/\/([^/?#]*)(.*)/i.exec(url);
     const path = absolute ? absolute[2].replace(/^(?!\/)/, "/") : url;
@@ -234,7 +250,6 @@ export class Https {
     // A request of HTTP/1.0 need not name a host.
     const authority =
       absolute?.[1] ?? request.headers.host ?? `${host.includes(":") ? `[${host}]` : host}:${port}`;
-    guest.carrier.track(response);
     if (!/^(chunked)?$/i.test(request.headers["transfer-encoding"] ?? ""))
       answer(client, method, 501, "This transfer coding is not supported.");
     else
@@ -253,6 +268,11 @@ export class Https {
 
   private onUpgrade(request: http.IncomingMessage, rest: Buffer): void {
     const { socket, headers } = request;
+    // The connection is not ours to take while Node still has a response on it.
+    if (this.guests.get(socket)?.carrier.busy) {
+      socket.destroy();
+      return;
+    }
     const response = new http.ServerResponse(request);
     response.shouldKeepAlive = false;
     response.assignSocket(socket);

@@ -157,6 +157,11 @@ export class ProgramSocket extends Duplex {
     this.destroy(new Error("the program does not take the connection"));
   }
 
+  /** Node calls this after a response that ends its connection. */
+  destroySoon(): void {
+    this.end(() => this.destroy());
+  }
+
   /** Makes the program see a reset. */
   cut(): void {
     this.resets = true;

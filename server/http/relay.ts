@@ -12,7 +12,7 @@ import {
   type Section,
 } from "../../src/http3/index.js";
 import type { ProgramSocket } from "./program-socket.js";
-import { endToEnd, forProgram, requestFields, responseFields } from "./translate.js";
+import { endToEnd, forProgram, requestFields, responseFields, WITHOUT_CONTENT } from "./translate.js";
 import type { Upstream } from "./upstream.js";
 
 /**
@@ -21,6 +21,10 @@ import type { Upstream } from "./upstream.js";
  */
 const GATHER_BYTES = 64 * 1024;
 const GATHER_TIME = 250;
+/** Pieces of content cost memory whatever their size, so no more than this many wait for the program. */
+const MAX_PIECES = 64;
+/** Seconds for which a request that should have no content may lack its end. The program cannot time that out. */
+const MAX_UNFINISHED = 60;
 const MAX_INFORMATIONAL = 16;
 
 /** The client's end of a request, in any version of HTTP. It follows the HTTP/3 exchange. */
@@ -82,6 +86,9 @@ export class Relay implements ExchangeHandler {
   private trailers: Section | undefined;
   private repeatable = false;
   private informational = 0;
+  private unfinished = 0;
+  /** Writes that the program has yet to take. */
+  private pieces = 0;
   private timer: NodeJS.Timeout | undefined;
   private over = false;
 
@@ -91,9 +98,20 @@ export class Relay implements ExchangeHandler {
     private readonly head: RequestHead,
   ) {
     client.handler = this;
-    if (fieldValue(head.fields, "expect")?.toLowerCase() === "100-continue")
-      client.respond(100, { fields: [] });
-    if (head.length > 0) this.startSoon();
+  }
+
+  begin(): void {
+    const { fields, length, method } = this.head;
+    if (length > 0 || (length < 0 && !WITHOUT_CONTENT.has(method))) this.startSoon();
+    if (fieldValue(fields, "expect")?.toLowerCase() === "100-continue")
+      this.guard(() => this.client.respond(100, { fields: [] }));
+  }
+
+  /** Called each second. */
+  age(): void {
+    if (this.request || ++this.unfinished <= MAX_UNFINISHED) return;
+    answer(this.client, this.head.method, 408, "The request did not end.");
+    this.finish(false);
   }
 
   /** The bytes that wait here, in either direction. */
@@ -117,8 +135,7 @@ export class Relay implements ExchangeHandler {
     if (this.over) return;
     this.received += chunk.length;
     this.gathered.push(chunk);
-    if (this.request) this.forward(this.request);
-    else if (this.received >= GATHER_BYTES) this.start(false);
+    if (this.request || this.received >= GATHER_BYTES || this.gathered.length >= MAX_PIECES) this.proceed();
     else this.startSoon();
   }
 
@@ -126,8 +143,7 @@ export class Relay implements ExchangeHandler {
     if (this.over) return;
     this.ended = true;
     this.trailers = trailers;
-    if (this.request) this.forward(this.request);
-    else this.start(false);
+    this.proceed();
   }
 
   onWritable(): void {
@@ -139,7 +155,11 @@ export class Relay implements ExchangeHandler {
   }
 
   private startSoon(): void {
-    this.timer ??= setTimeout(() => this.start(false), GATHER_TIME);
+    this.timer ??= setTimeout(() => this.proceed(), GATHER_TIME);
+  }
+
+  private proceed(): void {
+    this.guard(() => (this.request ? this.forward(this.request) : this.start(false)));
   }
 
   private start(again: boolean): void {
@@ -175,7 +195,7 @@ export class Relay implements ExchangeHandler {
     request.on("upgrade", (response, socket, rest) =>
       this.onUpgrade(response, socket as unknown as ProgramSocket, rest),
     );
-    if (!this.ended) request.on("drain", () => client.resume()).flushHeaders();
+    if (!this.ended) request.flushHeaders();
     this.forward(request);
   }
 
@@ -189,10 +209,14 @@ export class Relay implements ExchangeHandler {
       this.gathered.push(last.subarray(-1));
     }
     let room = true;
-    for (const chunk of gathered) if (chunk.length > 0) room = request.write(chunk);
+    for (const chunk of gathered) {
+      if (chunk.length === 0) continue;
+      this.pieces++;
+      room = request.write(chunk, () => --this.pieces === 0 && !this.over && this.client.resume());
+    }
     if (trailers) request.addTrailers(pairsOf(forProgram(trailers.fields)));
     if (ended) request.end();
-    else if (!room) this.client.pause();
+    else if (!room || this.pieces >= MAX_PIECES) this.client.pause();
   }
 
   private onRequestError(request: http.ClientRequest, error: Error): void {
@@ -200,7 +224,7 @@ export class Relay implements ExchangeHandler {
     // The program may have closed an idle connection just as we took it.
     const stale =
       request.reusedSocket && !this.response && this.informational === 0 && !("rawPacket" in error);
-    if (stale && this.repeatable) this.start(true);
+    if (stale && this.repeatable) this.guard(() => this.start(true));
     else this.fail(error.message);
   }
 

@@ -4,7 +4,7 @@ import { CONNECTION_SPECIFIC, type RequestHead } from "../../src/http3/index.js"
 /** What only we may tell the program, and what we settle with the client ourselves. */
 const OURS =
   /^(forwarded|(x-)?forwarded-.*|x-forwarded|x-original-forwarded-.*|x-url-scheme|front-end-https|(x-)?(real|client|true-client|cluster-client|connecting)-ip|proxy|expect|host|content-length|trailer)$/;
-const WITHOUT_CONTENT = new Set(["GET", "HEAD", "DELETE", "OPTIONS", "TRACE"]);
+export const WITHOUT_CONTENT = new Set(["GET", "HEAD", "DELETE", "OPTIONS", "TRACE"]);
 const MAX_KNOWN_NAMES = 1024;
 
 /** Each name as old servers expect to see it, or "" if it is not passed on. */

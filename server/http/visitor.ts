@@ -1,6 +1,6 @@
 // One client's connection, over QUIC or TCP: its admission, its requests and its way to the program.
 import { type Address, formatAddress } from "../../src/core.js";
-import type { RequestHead } from "../../src/http3/index.js";
+import { Http3Code, type RequestHead } from "../../src/http3/index.js";
 import { now } from "../../src/stack.js";
 import type { Hub } from "../peers/hub.js";
 import type { Pass } from "../trust/pass.js";
@@ -108,7 +108,10 @@ export class Visitor {
     const { method } = head;
     const refusal = this.pass.refusal();
     this.used = true;
-    if (refusal) {
+    if (!venue.visitors.has(this)) {
+      // Node may still bring requests that it had read before we closed the connection.
+      client.cancel(Http3Code.RequestRejected);
+    } else if (refusal) {
       venue.hub.audit.refused(refusal, remote);
       const rule = "This site admits only clients with a certificate that it trusts.";
       answer(client, method, 403, `${rule} Its owner can open it to all with --allow-anyone=${venue.port}.`);
@@ -126,7 +129,9 @@ export class Visitor {
         this.route?.upstream.close();
         this.route = new Route(venue, this.relays, carrier.local, remote);
       }
-      this.relays.add(new Relay(this.route, client, head));
+      const relay = new Relay(this.route, client, head);
+      this.relays.add(relay);
+      relay.begin();
     }
   }
 
@@ -141,7 +146,10 @@ export class Visitor {
   age(time: number): void {
     const { counted, uncounted } = this.carrier.weigh();
     let own = uncounted;
-    for (const relay of this.relays) own += relay.held;
+    for (const relay of this.relays) {
+      relay.age();
+      own += relay.held;
+    }
     this.charge(own);
     this.held = counted + own;
     this.route?.upstream.age(time);

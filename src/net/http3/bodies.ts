@@ -5,6 +5,8 @@ import type { Section } from "../../http3/qpack/decoder.js";
 
 /** How much of a body is read ahead of its consumer. */
 const READ_AHEAD = 64 * 1024;
+/** What a chunk weighs besides its bytes, so that tiny ones cannot pile up. */
+const CHUNK_COST = 256;
 
 export type HeadersLike = ConstructorParameters<typeof Headers>[0];
 type Message = Request | Response;
@@ -80,7 +82,7 @@ export class Bodies implements ExchangeHandler {
           onCancel();
         },
       },
-      { highWaterMark: READ_AHEAD, size: (chunk) => chunk.length },
+      { highWaterMark: READ_AHEAD, size: (chunk) => chunk.length + CHUNK_COST },
     );
   }
 

@@ -5,6 +5,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { trailersOf } from "quicify/http3";
 import { DATA, frame, GET, headers, join, POST } from "../../http3/script.js";
 import { until } from "../../support/processes.js";
+import { bytes, fc, mutated, property } from "../../support/property.js";
 import { ask2, front, rawProgram } from "./support.js";
 
 const OK = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
@@ -141,6 +142,32 @@ test("a request that is spoilt or cut after it has begun never arrives whole", a
   );
   const bodies = seen.map(({ text }) => text.slice(text.indexOf("\r\n\r\n") + 4));
   assert.deepEqual(bodies, ["ab", "ab", ...Array(3).fill("3\r\nabc\r\n")]);
+});
+
+test("pipelined requests reach the program one after another, and too many end the connection", async () => {
+  const request = (path) => `POST ${path} HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\nx`;
+  const client = site.tls(request("/first") + request("/second"));
+  const first = await arrival(/first/);
+  await sleep(150);
+  assert.ok(!program.seen.some(({ text }) => text.includes("second")));
+  first.socket.write(OK);
+  (await arrival(/second.*x$/s)).socket.write(OK);
+  await until(
+    () => /^(HTTP\/1.1 200.*?ok){2}$/s.test(client.text),
+    () => client.text,
+  );
+
+  const upgrade = "GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\n";
+  const floods = [site.tls(request("/").repeat(100)), site.tls(request("/") + upgrade)];
+  await until(() => floods.every(({ destroyed }) => destroyed), "the ends");
+  assert.equal(site.forward.child.exitCode, null);
+});
+
+test("content in tiny frames arrives whole", async () => {
+  const text = "0123456789".repeat(500);
+  const frames = [...text].map((digit) => frame(DATA, digit));
+  rawRequest(await site.quic(), headers({ ...POST, "content-length": "5000" }), ...frames).stream.end();
+  await arrival(new RegExp(`\r\n\r\n${text}$`));
 });
 
 test("a streamed request is chunked, with its trailers", async () => {
@@ -290,3 +317,36 @@ test("an early answer is delivered, though the program closes on the upload", as
   const response = await site.fetch("/", { method: "POST", body: Buffer.alloc(20e6) });
   assert.deepEqual([response.status, await response.text()], [413, "no"]);
 });
+
+const REQUESTS = [
+  "GET /a HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\n\r\nHEAD http://b/ HTTP/1.0\r\n\r\n",
+  "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\nA: b\r\n\r\n",
+  "GET / HTTP/1.1\r\nHost: a\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\nearly",
+  "CONNECT a:1 HTTP/1.1\r\nHost: a\r\n\r\n",
+];
+const RESPONSES = [
+  OK,
+  "HTTP/1.1 103 Hints\r\nLink: a\r\n\r\nHTTP/1.1 205 Reset\r\nTrailer: a\r\nEtag: 1\r\nEtag: 2\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\nA: b\r\n\r\n",
+  "HTTP/1.1 101 Yes\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\r\nfirst",
+  "HTTP/1.0 700 Odd\r\nHttp2-Settings: x\r\nLocation: http://a/\r\n\r\nrest",
+];
+const damaged = (texts) => {
+  const valid = fc.constantFrom(...texts).map((text) => Buffer.from(text));
+  return fc.oneof(valid, mutated(valid), mutated(valid), bytes(40, 1));
+};
+
+property(
+  "whatever a client and the program say, every request is settled and the server lives",
+  [damaged(REQUESTS), damaged(RESPONSES)],
+  async (request, response) => {
+    program.seen.length = 0;
+    program.onText = ({ socket }) => socket.writable && socket.end(response);
+    const [one, session] = [site.tls(Buffer.from(request)), site.http2()];
+    const three = site.fetch("/", { redirect: "manual" }).then((found) => found.text());
+    await Promise.allSettled([three, ask2(session, { ":path": "/" })]);
+    one.destroy();
+    session.destroy();
+    assert.equal(site.forward.child.exitCode, null, site.forward.stderr.slice(-1500));
+  },
+  { runs: 30 },
+);
