@@ -166,9 +166,7 @@ test("an unusable trust file refuses new sockets and leaves the open", async (t)
 test("a trust file that is empty for a moment, while it is rewritten, ends no socket", async (t) => {
   const { server, client } = await friends(t);
   const held = await dial(client, listen(server).address);
-  let sweeps = 0;
-  server.trustWatchers.add(() => sweeps++);
-  await until(() => sweeps > 0, "the first change to be followed");
+  await until(() => server.trust.noticeDue === undefined, "the first change to be followed");
   const text = fs.readFileSync(server.home.trust);
   fs.writeFileSync(server.home.trust, "");
   server.trust.poll();

@@ -31,6 +31,7 @@ test("a peer's issuer needs a current list, and any list may revoke it or an aut
   assert.equal(await verdicts(root.revoke()), "ok list list");
   assert.equal(await verdicts(middle.revoke(), other.revoke([outsider])), "list ok revoked");
   assert.equal(await verdicts(root.revoke([middle]), middle.revoke()), "ok revoked list");
+  assert.equal(await verdicts(root.revoke([], { from: 0, to: 1000 }), middle.revoke()), "list list list");
   assert.equal(await verdicts(root.revoke([leaf], { from: 0 }), root.revoke()), "revoked list list");
   assert.equal(await verdicts(root.revoke([], { from: Date.now() + HOUR })), "ok list list");
   assert.equal(await verdicts(authority({ commonName: middle.commonName }).revoke()), "list list list");
