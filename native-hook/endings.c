@@ -43,7 +43,16 @@ bool hook_before_splice(int fd) {
   uint64_t word = pair_word(fd);
   if (word & WORD_SPLICED) return true;
   pair_set_word(fd, word | WORD_SPLICED);
-  if (word & WORD_SMALL_SEND) pair_fit_buffer(fd, word | WORD_SPLICED);
+  if (word & (WORD_SMALL_SEND | WORD_SLOW)) pair_fit_buffer(fd, word | WORD_SPLICED);
+  return true;
+}
+
+bool hook_set_pace(int fd, bool slow) {
+  tag_t tag;
+  if (!socket_is_bridged(fd, &tag)) return false;
+  uint64_t word = (pair_word(fd) & ~WORD_SLOW) | (slow ? WORD_SLOW : 0);
+  pair_set_word(fd, word);
+  pair_fit_buffer(fd, word);
   return true;
 }
 

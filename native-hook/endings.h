@@ -10,6 +10,10 @@ int hook_take_error(int fd, meeting_t meeting);
 // Call this before a sendfile or a splice into `fd`. Returns whether it is bridged.
 bool hook_before_splice(int fd);
 
+// Says whether the program's writes leave slowly, so that room should come in small steps. Returns whether
+// the socket is bridged.
+bool hook_set_pace(int fd, bool slow);
+
 typedef struct {
   uint64_t id;
   // Zero if the close is not to wait.

@@ -75,13 +75,13 @@ int pair_open(int *program_end, int *server_end) {
   return 0;
 }
 
-bool pair_is_small(int size) { return size < 2 * LEAST_FOR_WRITES && getauxval(AT_PAGESZ) == USUAL_PAGE; }
+bool pair_is_small(int size) { return size < 2 * LEAST_FOR_WRITES; }
 
 void pair_fit_buffer(int fd, uint64_t word) {
-  // A listener's is smaller still, and must stay so.
-  if (get_option(fd, SOL_SOCKET, SO_SNDBUF) < 2 * LEAST_FOR_WRITES) return;
+  // Larger pages make larger buffers. A listener's end is smaller still, and must stay so.
+  if (getauxval(AT_PAGESZ) != USUAL_PAGE || pair_is_small(get_option(fd, SOL_SOCKET, SO_SNDBUF))) return;
   int small = word & WORD_SPLICED ? LEAST_FOR_SPLICES : LEAST_BUFFER;
-  set_option(fd, SOL_SOCKET, SO_SNDBUF, word & WORD_SMALL_SEND ? small : SEND_BUFFER);
+  set_option(fd, SOL_SOCKET, SO_SNDBUF, word & (WORD_SMALL_SEND | WORD_SLOW) ? small : SEND_BUFFER);
 }
 
 int pair_set_tag(int fd, tag_t *tag) {

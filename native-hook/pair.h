@@ -51,9 +51,11 @@ typedef struct {
 #define WORD_ERROR_REPORTED (1ull << 59)
 // The program has spliced into the socket, which queues larger buffers than a write.
 #define WORD_SPLICED (1ull << 58)
-#define WORD_FLAGS (~0ull << 58)
+// Its writes leave slowly.
+#define WORD_SLOW (1ull << 57)
+#define WORD_FLAGS (~0ull << 57)
 // The program asked for a small send buffer. Accepted sockets inherit this.
-#define WORD_SMALL_SEND (1ull << 57)
+#define WORD_SMALL_SEND (1ull << 56)
 
 // What a listener's pair carries with each descriptor.
 enum { QUEUED_PAIR = 'q', QUEUED_TCP = 't' };

@@ -8,6 +8,7 @@
 
 #include "../native-hook/socket.h"
 #include "front.h"
+#include "pace.h"
 
 // Inherited sockets are looked for below this number.
 enum { INHERITED_DESCRIPTORS = 64 };
@@ -35,6 +36,7 @@ static void after_close(lingering_t lingering) {
 WRAPPER int close(int fd) {
   lingering_t lingering = before_close(fd);
   hint_closing(fd);
+  if (watches_broken_pipes) pace_forget(fd);
   int result = REAL(close)(fd);
   after_close(lingering);
   return result;

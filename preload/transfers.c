@@ -2,6 +2,7 @@
 // socket pair differs from TCP, for Fast Open, and for protocol 261.
 #undef _FORTIFY_SOURCE
 #include <fcntl.h>
+#include <limits.h>
 #include <stdatomic.h>
 #include <sys/sendfile.h>
 #include <sys/uio.h>
@@ -9,6 +10,7 @@
 
 #include "endings.h"
 #include "front.h"
+#include "pace.h"
 #include "quic-transfers.h"
 
 // The fortified entry points, which glibc declares only to fortified programs.
@@ -56,28 +58,39 @@ static ssize_t after_write(int fd, ssize_t result, bool may_signal) {
   return libc_result(-error);
 }
 
+// Zero for a list that the kernel will refuse.
 static size_t size_of(const struct iovec *parts, size_t count) {
   size_t size = 0;
-  for (size_t i = 0; i < count; i++) size += parts[i].iov_len;
+  for (size_t i = 0; parts && count <= IOV_MAX && i < count; i++) size += parts[i].iov_len;
   return size;
 }
 
-// `size` is evaluated only after a success, which shows that the arguments are sound.
-#define COUNTED(fd, size, call)                                                        \
-  ({                                                                                   \
-    ssize_t count_ = (call);                                                           \
-    if (count_ > 0 && watches_broken_pipes && (size_t)count_ < (size)) fell_short(fd); \
-    count_;                                                                            \
+static size_t before_write(int fd, size_t size) {
+  pace_before(fd, size);
+  return size;
+}
+
+static ssize_t count_write(int fd, size_t size, ssize_t result) {
+  if (result <= 0 || size == 0) return result;
+  pace_after(fd, result);
+  if ((size_t)result < size) fell_short(fd);
+  return result;
+}
+
+#define COUNTED(fd, size, call)                                         \
+  ({                                                                    \
+    size_t offered = watches_broken_pipes ? before_write(fd, size) : 0; \
+    count_write(fd, offered, call);                                     \
   })
 
 // For a call that cannot be told to raise no signal: see broken-pipe.c.
-#define WRITTEN(fd, size, call)                        \
-  ({                                                   \
-    writing_to = fd + 1u;                              \
-    ssize_t written = (call);                          \
-    writing_to = 0;                                    \
-    COUNTED(fd, size, after_write(fd, written, true)); \
-  })
+#define WRITTEN(fd, size, call)             \
+  COUNTED(fd, size, ({                      \
+            writing_to = fd + 1u;           \
+            ssize_t written = (call);       \
+            writing_to = 0;                 \
+            after_write(fd, written, true); \
+          }))
 
 WRAPPER ssize_t read(int fd, void *into, size_t size) {
   if (quic_owns(fd)) return quic_recvfrom(fd, into, size, 0, NULL);

@@ -56,7 +56,7 @@ class Forwarder implements Front {
     this.dialling++;
     try {
       const addresses = await resolve(target);
-      const socket = await new Promise<TcpSocket | number>((done) => dialTcp(addresses, done));
+      const socket = await dialTcp(addresses);
       if (typeof socket === "number") throw systemError(-socket, "connect");
       const far = accept();
       if (far) this.join(socket, far);

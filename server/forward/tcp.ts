@@ -2,18 +2,15 @@
 import { isIPv6 } from "node:net";
 import { networkInterfaces } from "node:os";
 import { type Address, checked } from "../../src/core.js";
-import { Ready, reactor } from "../../src/stack.js";
+import { Ready, race, reactor } from "../../src/stack.js";
 import { writeEndpoint } from "../local/listener.js";
 import { errno, native } from "../local/native.js";
 import { ENDPOINT_LENGTH } from "../local/protocol.js";
 import { connectTcp, type TcpSocket } from "../local/tcp-socket.js";
-import type { Dial } from "../peers/api.js";
 
 const AF_INET = 2;
 const AF_INET6 = 10;
 const ACCEPT_RETRY = 100;
-/** How long one address has before the next is tried beside it (RFC 8305 section 5). */
-const HEAD_START = 250;
 
 const familyOf = ({ host }: Address): number => (isIPv6(host) ? AF_INET6 : AF_INET);
 
@@ -65,51 +62,32 @@ export function listenTcp(address: Address, handler: TcpListenHandler): () => vo
   };
 }
 
-/** The families take turns, starting with the resolver's favourite (RFC 8305 section 4). */
-function interleaved(addresses: readonly Address[]): Address[] {
-  const first = addresses.filter((address) => familyOf(address) === familyOf(addresses[0]));
-  const second = addresses.filter((address) => !first.includes(address));
-  return addresses.flatMap((_, index) => [first[index], second[index]].filter((address) => address));
-}
-
-/** Races the addresses, and calls `done` with the first connection, or with the errno of the last failure. */
-export function dialTcp(addresses: readonly Address[], done: (outcome: TcpSocket | number) => void): void {
-  const untried = interleaved(addresses);
-  const attempts = new Map<number, Dial>();
-  let timer: NodeJS.Timeout | undefined;
-
-  const onFailed = (error: number): void => {
-    if (untried.length > 0) tryNext();
-    else if (attempts.size === 0) done(error);
-  };
-  const tryNext = (): void => {
-    clearTimeout(timer);
-    const [address] = untried.splice(0, 1);
+/** Races the addresses. Resolves with the first connection, or with the errno of the first failure. */
+export async function dialTcp(addresses: readonly Address[]): Promise<TcpSocket | number> {
+  let winner: TcpSocket | undefined;
+  const errors = await race<number>(addresses, (address, runner) => {
     const fd = native.tcpOpen(familyOf(address));
     if (fd < 0) {
-      onFailed(-fd);
-      return;
+      queueMicrotask(() => runner.failed(-fd));
+      return () => {};
     }
-    if (untried.length > 0) timer = setTimeout(tryNext, HEAD_START);
+    const release = (): void => void native.localClose(fd);
     const attempt = connectTcp(fd, familyOf(address), endpointOf(address), {
-      release: () => native.localClose(fd),
+      release,
       onFailed(error) {
-        attempts.delete(fd);
-        native.localClose(fd);
-        onFailed(error);
+        release();
+        runner.failed(error);
       },
       onConnected(socket) {
-        clearTimeout(timer);
-        attempts.delete(fd);
-        for (const [loser, dial] of attempts) {
-          dial.cancel();
-          native.localResetOnClose(loser);
-          native.localClose(loser);
-        }
-        done(socket);
+        winner = socket;
+        runner.won();
       },
     });
-    attempts.set(fd, attempt);
-  };
-  tryNext();
+    return () => {
+      attempt.cancel();
+      native.localResetOnClose(fd);
+      release();
+    };
+  });
+  return winner ?? errors?.[0] ?? errno.EHOSTUNREACH;
 }

@@ -1,4 +1,5 @@
 // Takes connections on the control socket, and reads one whole request from each.
+import fs from "node:fs";
 import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import { closeAll, errno, MAX_FDS, native } from "./native.js";
 import {
@@ -125,9 +126,19 @@ class Reader implements Watcher {
   }
 }
 
+function openSpare(): number {
+  try {
+    return fs.openSync("/dev/null", "r");
+  } catch {
+    return -1;
+  }
+}
+
 export class Requests {
   private readonly waiting = new Set<Reader>();
   private retry: NodeJS.Timeout | undefined;
+  /** Given up when no descriptor is free, since a request that waited would turn a reset into a clean close. */
+  private spare = openSpare();
 
   constructor(
     private readonly listeners: readonly number[],
@@ -147,14 +158,24 @@ export class Requests {
 
   close(): void {
     clearTimeout(this.retry);
+    if (this.spare >= 0) native.localClose(this.spare);
+    this.spare = -1;
     for (const fd of this.listeners) reactor.unwatch(fd);
     for (const reader of this.waiting) reader.drop();
   }
 
+  private next(listener: number): number {
+    const fd = native.localAccept(listener, 1);
+    if ((fd !== -errno.EMFILE && fd !== -errno.ENFILE) || this.spare < 0) return fd;
+    native.localClose(this.spare);
+    this.spare = -1;
+    return native.localAccept(listener, 1);
+  }
+
   private accept(listener: number): void {
-    let fd = native.localAccept(listener, 1);
-    for (; fd >= 0; fd = native.localAccept(listener, 1))
-      new Reader(fd, this.waiting, this.handler).onReady();
+    let fd = this.next(listener);
+    for (; fd >= 0; fd = this.next(listener)) new Reader(fd, this.waiting, this.handler).onReady();
+    if (this.spare < 0) this.spare = openSpare();
     if (fd === -errno.EAGAIN || this.retry) return;
     // No new edge would announce the connections that are waiting already.
     this.onAcceptError(fd);

@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { describe, test } from "node:test";
 import { linkedNamespaces } from "../support/netns.js";
 import { servingHost } from "../support/processes.js";
-import { bridge, needsPython, python } from "./support.js";
+import { bridge, needsPython, printed, python } from "./support.js";
 
 async function twoHosts(t) {
   const [near, far] = await Promise.all(
@@ -76,6 +76,37 @@ describe("endings", { concurrency: true, ...needsPython("tc", "nft") }, () => {
     await program.waitFor(/ready/);
     await machine.server.stop("SIGKILL");
     assert.equal((await program.exited).stdout, "ready\nTrue b'half' ECONNRESET ECONNRESET\n");
+  });
+
+  test("a reset reaches a server that has no free descriptor", async (t) => {
+    const machine = await bridge(t);
+    const source = `
+      import resource
+      pid, pairs = ${machine.server.pid}, [connection() for _ in range(2)]
+      for client, accepted in pairs:
+          used = {int(name) for name in os.listdir(f"/proc/{pid}/fd")}
+          resource.prlimit(pid, resource.RLIMIT_NOFILE, (min(set(range(999)) - used),) * 2)
+          began = time.monotonic()
+          reset(client), print(outcome(accepted.recv, 1), time.monotonic() - began < 15)`;
+    assert.equal(await printed(machine, source), "ECONNRESET True\nECONNRESET True");
+  });
+
+  test("room comes in small steps, until bytes have left fast", async (t) => {
+    const machine = await bridge(t);
+    const source = `
+      client, accepted = connection()
+      def step():
+          os.kill(${machine.server.pid}, signal.SIGSTOP), time.sleep(0.1)
+          total = 0
+          while isinstance(sent := outcome(client.send, bytes(16384), socket.MSG_DONTWAIT), int):
+              total += sent
+          os.kill(${machine.server.pid}, signal.SIGCONT)
+          return len(accepted.recv(total, socket.MSG_WAITALL)) >> 10
+      first, reading = step(), in_thread(accepted.recv, 16 << 20, socket.MSG_WAITALL)
+      for _ in range(256):
+          client.sendall(bytes(65536))
+      reading(), print(first <= 160, step() > 320)`;
+    assert.equal(await printed(machine, source), "True True");
   });
 
   test("keep-alive that is set after a fallback times the TCP connection out", async (t) => {

@@ -64,7 +64,7 @@ async function tcpProgram(t) {
   await once(server, "listening");
   const [[socket], near] = await Promise.all([
     once(server, "connection"),
-    new Promise((done) => dialTcp([{ host: LOOPBACK, port: server.address().port }], done)),
+    dialTcp([{ host: LOOPBACK, port: server.address().port }]),
   ]);
   server.close();
   atEnd(t, () => socket.destroy());
