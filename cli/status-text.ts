@@ -41,7 +41,11 @@ function connectionRow(one: ConnectionStatus): string[] {
 }
 
 export function statusText(status: Status): string {
-  const { listeners, connections, fallbacks, failures } = status;
+  const { listeners, connections, fallbacks, failures, escapes = [] } = status;
+  const escapeLines = escapes.map(({ time, program, reason, fix, count }) => {
+    const said = `${printable(program, 400)} ${printable(reason, 400)}`;
+    return `  ${time.slice(0, 19)}Z${count > 1 ? `, ${count} times` : ""}\n    ${said}\n    ${printable(fix, 400)}`;
+  });
   const failureLines = failures.map(({ time, remote, direction, cause, mend, count, fellBack }) => {
     const notes = `${count > 1 ? `, ${count} times` : ""}${fellBack ? ", fell back to TCP" : ""}`;
     return `  ${time.slice(0, 19)}Z ${direction === "out" ? "to" : "from"} ${remote}${notes}\n    ${cause}\n    ${mend}`;
@@ -74,6 +78,7 @@ export function statusText(status: Status): string {
       ["LOCAL", "REMOTE", "PROGRAM"],
       fallbacks.map((one) => [one.local, one.remote, programOf(one)]),
     ),
+    ...(escapes.length > 0 ? [["Not fully bridged", ...escapeLines].join("\n")] : []),
     ...(failures.length > 0 ? [["Recent failures", ...failureLines].join("\n")] : []),
   ];
   const heading = `Server ${status.pid}, up for ${status.uptimeSeconds} s, as ${status.id}`;

@@ -28,11 +28,18 @@ static int next_connection(hook_front_t *front, int fd, tag_t *tag, int flags, c
     size_t count;
     int how = MSG_DONTWAIT | (flags & SOCK_CLOEXEC ? MSG_CMSG_CLOEXEC : 0);
     int result = receive_with_fds(fd, kind, 1, fds, &count, how);
-    if (result > 0) return count == 1 ? fds[0] : -ECONNABORTED;
-    if (result == -EAGAIN) {
+    if (result > 0 && *kind != QUEUED_BELL) return count == 1 ? fds[0] : -ECONNABORTED;
+    if (result > 0) {
+      result = control_ask(front->config, REQUEST_FETCH, (query_t){.id = tag->id}, -1, NULL);
+      // A server that has gone since took its connections with it.
+      if (result == -ENETDOWN || result == -ENOTCONN) result = 0;
+    } else if (result == -EAGAIN) {
       if (socket_blocks(fd)) result = front->wait(front, fd);
     } else if (result == 0 || result == -ECONNRESET) {
-      if (!socket_is_bridged(fd, tag) || (pair_word(fd) & WORD_SHUT_READ)) return -EINVAL;
+      // An outcome says that another process has shut the listener down.
+      if (!socket_is_bridged(fd, tag) || (pair_word(fd) & WORD_SHUT_READ) ||
+          pair_outcome(fd, &(outcome_t){0}))
+        return -EINVAL;
       result = await_server(front, fd, tag);
     }
     if (result < 0) return result;
@@ -52,7 +59,10 @@ static int give_tcp_peer(int fd, int family, struct sockaddr *address, socklen_t
 
 int hook_accept(hook_front_t *front, int fd, struct sockaddr *address, socklen_t *length, int flags) {
   tag_t tag;
-  if (!socket_is_bridged(fd, &tag)) return HOOK_PASS;
+  socket_kind_t found = socket_examine(front->config, fd, &tag);
+  if (found == SOCKET_OTHER) return HOOK_PASS;
+  if (found == SOCKET_CANDIDATE)
+    return listener_join(front, fd, &tag) ?: hook_accept(front, fd, address, length, flags);
   if (tag.role != ROLE_LISTENER || (flags & ~(SOCK_NONBLOCK | SOCK_CLOEXEC))) return -EINVAL;
   char kind = 0;
   OWNED(connection, next_connection(front, fd, &tag, flags, &kind));

@@ -6,8 +6,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/file.h>
-#include <sys/mman.h>
 #include <sys/stat.h>
 
 #include "system.h"
@@ -198,6 +196,11 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size) {
   }
   config->also_tcp = strcmp(setting(HOOK_ENV_ALSO_TCP), "1") == 0;
   config->fast_open = strcmp(setting(HOOK_ENV_FAST_OPEN), "1") == 0;
+  config->strict = strcmp(setting(HOOK_ENV_STRICT), "1") == 0;
+  config->on_demand = strcmp(setting(HOOK_ENV_ON_DEMAND), "1") == 0;
+  char *inode;
+  config->stderr_device = strtoull(setting(HOOK_ENV_STDERR), &inode, 10);
+  if (*inode == ':') config->stderr_inode = strtoull(inode + 1, NULL, 10);
   config->first_user = sys(geteuid);
   config->folder_owner = owner_of_folder(config->socket);
 
@@ -208,28 +211,8 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size) {
          read_list(config, setting(HOOK_ENV_FALLBACK), read_fallback, "--fallback", error, error_size);
 }
 
-void hook_take_lease(hook_config_t *config) {
-  char path[HOOK_MAX_PATH + sizeof ".lease"];
-  strcat(strcpy(path, config->socket), ".lease");
-  OWNED(fd, sys(openat, AT_FDCWD, path, O_RDONLY | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK));
-  if (fd < 0) return;
-  char pass[HOOK_PASS_LENGTH];
-  bool whole = sys(read, fd, pass, sizeof pass) == sizeof pass;
-  if (whole) memcpy(config->pass, pass, sizeof pass);
-  // The mapping keeps the file open, and with it the lock. The server tests the lock by taking it for an
-  // instant, hence the few tries; to wait for it would let a stopped server hold up every program.
-  for (int tries = 0; sys(flock, fd, LOCK_SH | LOCK_NB) == -EAGAIN && tries < 50; tries++)
-    sys(nanosleep, &((struct timespec){.tv_nsec = 2000000}));
-  long mapped = sys(mmap, NULL, 1, PROT_READ, MAP_SHARED, fd, 0);
-  if (mapped > 0 && whole) config->lease = (char *)mapped;
-}
-
-bool hook_server_has_quic_sockets(const hook_config_t *config) {
-  return config->socket[0] && (!config->lease || config->lease[HOOK_PASS_LENGTH] != 'n');
-}
-
-void hook_export_pass(const hook_config_t *config) {
-  if (config->pass[0] && config->first_user == 0) setenv(HOOK_ENV_PASS, config->pass, true);
+bool hook_selects_all(const hook_config_t *config) {
+  return config->kind_count + config->only.count + config->except.count == 0;
 }
 
 static bool any_matches(const hook_rules_t *list, hook_direction_t direction, const endpoint_t *endpoint) {

@@ -25,8 +25,13 @@
 #define HOOK_ENV_FALLBACK HOOK_ENV_PREFIX "FALLBACK"
 #define HOOK_ENV_ALSO_TCP HOOK_ENV_PREFIX "ALSO_TCP"
 #define HOOK_ENV_FAST_OPEN HOOK_ENV_PREFIX "FAST_OPEN"
-// Set by `hook_export_pass`, not by a flag.
+#define HOOK_ENV_STRICT HOOK_ENV_PREFIX "STRICT"
+// The rest are set by the launcher or the hook, not by a flag. See `hook_export_pass` for this one.
 #define HOOK_ENV_PASS HOOK_ENV_PREFIX "PASS"
+// The server is started on demand, and again if it ends.
+#define HOOK_ENV_ON_DEMAND HOOK_ENV_PREFIX "ON_DEMAND"
+// DEVICE:INODE of the standard error that the user gave `run`.
+#define HOOK_ENV_STDERR HOOK_ENV_PREFIX "STDERR"
 
 enum {
   HOOK_MAX_KINDS = 32,
@@ -35,6 +40,8 @@ enum {
   HOOK_MAX_PATH = 107,
   HOOK_MAX_NAME = 255,
   HOOK_PASS_LENGTH = 32,
+  // This much of the pass is no secret: it names the server's abstract socket.
+  HOOK_PUBLIC_PASS_LENGTH = 10,
 };
 
 typedef enum { HOOK_CONNECTING = 1, HOOK_LISTENING = 2 } hook_direction_t;
@@ -68,7 +75,10 @@ typedef struct {
   } moved[HOOK_MAX_MOVED_PORTS];
   char alpn[HOOK_MAX_NAME + 1];
   char server_name[HOOK_MAX_NAME + 1];
-  bool fallback, also_tcp, fast_open;
+  bool fallback, also_tcp, fast_open, strict, on_demand;
+  // For a supervisor: it is the net behind the preload hook, rather than the only hook.
+  bool behind_preload;
+  uint64_t stderr_device, stderr_inode;
 
   // Shows the server that a program was started by the server's user, whoever it has become since.
   char pass[HOOK_PASS_LENGTH + 1];
@@ -76,20 +86,14 @@ typedef struct {
   const volatile char *lease;
   // Besides root, the users whose server we trust: ourselves at the start, and the owner of the folder.
   uid_t first_user, folder_owner;
+  // For a supervisor: these are the settings of `first_user`, with whose rights it must act.
+  bool of_another_user;
 } hook_config_t;
 
 // Reads the environment. On a bad setting it returns false, with a sentence that names the flag in `error`.
 bool hook_config_load(hook_config_t *config, char *error, size_t error_size);
 
-// Marks this process, and those that it forks, as users of the server until they exec or exit: an on-demand
-// server stays while there are any. It holds no descriptor. Also fills in `config->pass` if it may.
-void hook_take_lease(hook_config_t *config);
-
-// Puts the pass in the environment if this process could change user, so that it survives that and an exec.
-void hook_export_pass(const hook_config_t *config);
-
-// False if the server has said that no program ever asked it for a socket of protocol 261.
-bool hook_server_has_quic_sockets(const hook_config_t *config);
-
+// Whether every TCP socket is to be bridged.
+bool hook_selects_all(const hook_config_t *config);
 bool hook_selects(const hook_config_t *config, hook_direction_t direction, const endpoint_t *endpoint);
 uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port);

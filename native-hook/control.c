@@ -17,7 +17,8 @@ enum { PATIENCE_SECONDS = 20 };
 // The server also listens on an abstract name made from the start of the pass. That one stays within reach
 // after a chroot, or a change to a user who cannot enter the socket's folder.
 static const char ABSTRACT_PREFIX[] = "\0quicify1/";
-enum { PUBLIC_PASS_LENGTH = 10, MAX_PARTS = 16 };
+enum { MAX_PARTS = 16, RESTART_PAUSES = 200 };
+static const struct timespec RESTART_PAUSE = {.tv_nsec = 25000000};
 
 typedef union {
   struct cmsghdr header;
@@ -69,24 +70,45 @@ static int connect_to(int fd, const struct sockaddr_un *name, size_t length) {
   return result;
 }
 
-static int reach(const hook_config_t *config, int fd) {
-  struct sockaddr_un name = {.sun_family = AF_UNIX};
-  strcpy(name.sun_path, config->socket);
-  int result = connect_to(fd, &name, strlen(config->socket) + 1);
-  if (result < 0 && config->pass[0]) {
-    size_t prefix = sizeof ABSTRACT_PREFIX - 1;
-    memcpy(name.sun_path, ABSTRACT_PREFIX, prefix);
-    memcpy(name.sun_path + prefix, config->pass, PUBLIC_PASS_LENGTH);
-    result = connect_to(fd, &name, prefix + PUBLIC_PASS_LENGTH) < 0 ? -ENETDOWN : 0;
-  }
+static int connect_trusted(const hook_config_t *config, const struct sockaddr_un *name, size_t length) {
+  OWNED(fd, sys(socket, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  if (fd < 0) return fd;
+  int result = connect_to(fd, name, length);
   if (result < 0) return result == -EACCES ? -EACCES : -ENETDOWN;
 
   struct ucred server = {.uid = -1};
-  socklen_t length = sizeof server;
-  sys(getsockopt, fd, SOL_SOCKET, SO_PEERCRED, &server, &length);
+  sys(getsockopt, fd, SOL_SOCKET, SO_PEERCRED, &server, &(socklen_t){sizeof server});
   bool trusted = server.uid == 0 || server.uid == config->first_user || server.uid == config->folder_owner ||
                  server.uid == (uid_t)sys(geteuid);
-  return trusted ? 0 : -EACCES;
+  return trusted ? disown(&fd) : -EACCES;
+}
+
+// The abstract name comes first, since after a logout the path may be a later server's.
+static int reach(const hook_config_t *config) {
+  struct sockaddr_un name = {.sun_family = AF_UNIX};
+  if (config->pass[0]) {
+    size_t prefix = sizeof ABSTRACT_PREFIX - 1;
+    memcpy(name.sun_path, ABSTRACT_PREFIX, prefix);
+    memcpy(name.sun_path + prefix, config->pass, HOOK_PUBLIC_PASS_LENGTH);
+    int fd = connect_trusted(config, &name, prefix + HOOK_PUBLIC_PASS_LENGTH);
+    if (fd != -ENETDOWN && fd != -EACCES) return fd;
+  }
+  strcpy(name.sun_path, config->socket);
+  int fd = connect_trusted(config, &name, strlen(config->socket) + 1);
+  return fd == -EACCES && config->on_demand ? -ENETDOWN : fd;
+}
+
+// An on-demand server that has ended is started again, so a new socket waits for it: but only once in a row.
+static int reach_patiently(const hook_config_t *config) {
+  static bool waited_in_vain;
+  int fd = reach(config);
+  for (int pauses = 0; fd == -ENETDOWN && !waited_in_vain && pauses < RESTART_PAUSES; pauses++) {
+    if (pauses == 0) owned_stalled();
+    sys(nanosleep, &RESTART_PAUSE);
+    fd = reach(config);
+  }
+  waited_in_vain = fd == -ENETDOWN;
+  return fd;
 }
 
 // The kernel counts all of a user's descriptors that are in transit, queued connections included, against the
@@ -110,10 +132,9 @@ static long send_despite_limit(int fd, const struct iovec *parts, size_t part_co
 int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
                  size_t parts, const int *fds, size_t fd_count) {
   if (parts >= MAX_PARTS) return -EINVAL;
-  OWNED(fd, sys(socket, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  bool patient = config->on_demand && (type == REQUEST_CONNECT || type == REQUEST_LISTEN);
+  OWNED(fd, patient ? reach_patiently(config) : reach(config));
   if (fd < 0) return fd;
-  int result = reach(config, fd);
-  if (result < 0) return result;
 
   request_header_t header = {.magic = CONTROL_MAGIC, .version = CONTROL_VERSION, .type = type, .pid = pid};
   memcpy(header.pass, config->pass, sizeof header.pass);

@@ -36,6 +36,13 @@ typedef enum {
   REQUEST_QUIC_API = 10,
   // query_t. The program has shut writing down, so its FIN is due even if a reset follows.
   REQUEST_SHUTDOWN = 11,
+  // Four texts, each with its zero byte, as in escape_t. The reply need not be read.
+  REQUEST_ESCAPE = 12,
+  // query_t. The reply brings the lease file.
+  REQUEST_LEASE = 13,
+  // query_t, for a listener whose pair brought QUEUED_BELL. Answered once the pair has a connection, if one
+  // is left.
+  REQUEST_FETCH = 14,
 } request_type_t;
 
 typedef struct {
@@ -65,6 +72,10 @@ enum {
   SETUP_V6_ONLY = 32,
   // The keeper brings a listener of `owner`'s that an earlier server had.
   SETUP_RESTORED = 64,
+  // The hook knows QUEUED_BELL.
+  SETUP_FETCHES = 128,
+  // Other processes may hold the TCP socket, and outlive this listener's pair.
+  SETUP_SHARED = 256,
 };
 
 typedef struct {
@@ -81,6 +92,12 @@ typedef struct {
   char alpn[HOOK_MAX_NAME + 1];
   char server_name[HOOK_MAX_NAME + 1];
 } setup_t;
+
+// A listener's pair brings this byte, with no descriptor, when the server holds connections for it.
+enum { QUEUED_BELL = 'b' };
+
+// For a process that joins a listener without a listen of its own.
+enum { BACKLOG_AS_IT_IS = INT32_MIN };
 
 typedef struct {
   uint64_t id;

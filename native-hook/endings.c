@@ -8,7 +8,7 @@
 int hook_shutdown(hook_front_t *front, int fd, int how) {
   tag_t tag;
   if (!socket_is_bridged(fd, &tag) || how < SHUT_RD || how > SHUT_RDWR) return HOOK_PASS;
-  if (tag.role == ROLE_LISTENER) return how == SHUT_WR ? 0 : listener_stop(fd);
+  if (tag.role == ROLE_LISTENER) return how == SHUT_WR ? 0 : listener_stop(front, fd, &tag);
   switch (pair_state(fd, &tag)) {
     case PAIR_CONNECTING:
       return sys(shutdown, fd, SHUT_RDWR);

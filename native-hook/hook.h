@@ -11,6 +11,7 @@
 #include <sys/types.h>
 
 #include "config.h"
+#include "escape.h"
 
 // The call is not ours: let the kernel run it as it was made.
 enum { HOOK_PASS = -4096 };
@@ -32,8 +33,12 @@ struct hook_front {
   int (*wait)(hook_front_t *front, int fd);
   // Whether the program could open one more descriptor.
   bool (*has_room)(hook_front_t *front);
+  // Whether the program made the socket itself, as far as the front knows, rather than inherit it.
+  bool (*made_here)(hook_front_t *front, int fd);
   // Writes a line to the program's standard error, if that is a terminal.
   void (*warn)(hook_front_t *front, const char *line);
+  // Puts an escape on record, under the program's name.
+  void (*report)(hook_front_t *front, escape_t escape);
 };
 
 // These two return a new descriptor. SOCK_CLOEXEC applies to it; a front that hands it on must do likewise.

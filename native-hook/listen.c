@@ -3,11 +3,20 @@
 // rights.
 #include <fcntl.h>
 #include <netinet/tcp.h>
+#include <stdio.h>
 #include <string.h>
+#include <sys/un.h>
 
 #include "socket.h"
 
-enum { PORT_TRIES = 32 };
+enum { PORT_TRIES = 32, TURN_PAUSES = 20000 };
+static const struct timespec TURN_PAUSE = {.tv_nsec = 200000};
+
+// Other processes may still hold a TCP socket that one of them has made a listener. These switches, which
+// mean nothing to TCP, tell them so, and what the socket was like before.
+enum { MARK_CLAIMED = SO_NOFCS, MARK_REUSED_ADDRESS = SO_WIFI_STATUS, MARK_BLOCKED = SO_SELECT_ERR_QUEUE };
+
+static bool has_mark(int tcp, int mark) { return get_option(tcp, SOL_SOCKET, mark) == 1; }
 
 static void restrict_like(int fd, int family, bool v6_only, int device) {
   if (family == AF_INET6) set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, v6_only);
@@ -72,13 +81,14 @@ static int claim_port(int tcp, const setup_t *setup) {
   return 0;
 }
 
-static int present(const hook_config_t *config, setup_t *setup, int server_end, int tcp, char *cause) {
+static int present(const hook_config_t *config, setup_t *setup, int server_end, int tcp, bool holds_port,
+                   char *cause) {
   endpoint_t quic = setup->tag.local;
   quic.port = setup->quic_port;
   OWNED(udp, open_udp(tcp, setup->tag.family, &quic));
   // The server may be the one that has the port, for connections that outlived their listener.
   if (udp < 0 && udp != -EADDRINUSE) return udp;
-  int result = claim_port(tcp, setup);
+  int result = holds_port ? claim_port(tcp, setup) : 0;
   if (result < 0) return result;
   OWNED(connection, control_send(config, setup->pid, REQUEST_LISTEN, &(struct iovec){setup, sizeof *setup}, 1,
                                  (int[]){server_end, tcp, udp}, udp < 0 ? 2 : 3));
@@ -95,7 +105,10 @@ int listener_restore(const hook_config_t *config, setup_t *setup, int server_end
   set_option(tcp, SOL_SOCKET, SO_REUSEADDR, 1);
   // Workers that shared one listener each come back by themselves.
   set_option(tcp, SOL_SOCKET, SO_REUSEPORT, 1);
-  return endpoint_bind(tcp, tag->family, &tag->local) ?: present(config, setup, server_end, tcp, NULL);
+  int result = endpoint_bind(tcp, tag->family, &tag->local);
+  // A process that shared the first TCP socket may hold the port still.
+  bool is_held = result == -EADDRINUSE && (setup->flags & SETUP_RESTORED) && (setup->flags & SETUP_SHARED);
+  return result == 0 || is_held ? present(config, setup, server_end, tcp, !is_held, NULL) : result;
 }
 
 // Makes a listener's pair, and completes `setup` for it. `fd` is the socket that it replaces.
@@ -105,6 +118,7 @@ static int open_listener(hook_front_t *front, int fd, setup_t *setup, int *pair,
   tag->role = ROLE_LISTENER;
   tag->bound_address = tag->bound_port = true;
   setup->pid = front->pid;
+  setup->flags |= SETUP_FETCHES;
   setup->quic_port = hook_quic_port(config, tag->local.port);
   strcpy(setup->alpn, config->alpn);
   if (config->also_tcp) setup->flags |= SETUP_ALSO_TCP;
@@ -134,41 +148,91 @@ int listener_renew(hook_front_t *front, int fd, const tag_t *tag) {
   return socket_swap(front, fd, pair);
 }
 
+// A listen takes several steps, so those on one port go one at a time. The turn is an abstract name, which
+// ends with its holder. Anyone may take the name, hence the limit.
+static int take_turn(uint16_t port) {
+  OWNED(turn, sys(socket, AF_UNIX, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+  if (turn < 0) return turn;
+  struct sockaddr_un name = {.sun_family = AF_UNIX};
+  size_t length =
+      offsetof(struct sockaddr_un, sun_path) + 1 + sprintf(name.sun_path + 1, "quicify-listen/%u", port);
+  for (int pauses = 0; sys(bind, turn, &name, length) == -EADDRINUSE && pauses < TURN_PAUSES; pauses++)
+    sys(nanosleep, &TURN_PAUSE);
+  return disown(&turn);
+}
+
+// For a socket that was listening before the hook saw it, as one from systemd.
+static int judge_inherited(hook_front_t *front) {
+  if (front->config->also_tcp) return 0;
+  bool strict = front->config->strict;
+  const char *reason = strict ? "was given a TCP listener, which --strict keeps it from using."
+                              : "was given a TCP listener, whose TCP clients stay plain TCP.";
+  front->report(front, (escape_t){"inherited", NULL, reason, INHERITED_FIX});
+  return strict ? -EACCES : 0;
+}
+
+static int listen_in_turn(hook_front_t *front, int fd, const tag_t *tag) {
+  int state = socket_tcp_state(fd), result;
+  bool claimed = has_mark(fd, MARK_CLAIMED);
+  if (state == TCP_LISTEN && !claimed && (result = judge_inherited(front)) < 0) return result;
+  // An inherited listener is not ours to close to TCP clients.
+  setup_t setup = {.tag = *tag, .flags = state == TCP_LISTEN ? SETUP_ALSO_TCP : 0};
+  if (claimed || !front->made_here(front, fd)) setup.flags |= SETUP_SHARED;
+  if (get_option(fd, IPPROTO_IPV6, IPV6_V6ONLY) == 1) setup.flags |= SETUP_V6_ONLY;
+  setup.device = get_option(fd, SOL_SOCKET, SO_BINDTOIFINDEX);
+  OWNED(pair, -1);
+  OWNED(server_end, -1);
+  if ((result = open_listener(front, fd, &setup, &pair, &server_end)) < 0) return result;
+  if (has_mark(fd, MARK_REUSED_ADDRESS)) set_option(fd, SOL_SOCKET, SO_REUSEADDR, 1);
+  options_tcp_to_pair(fd, pair);
+
+  // The server makes a TCP socket that takes clients non-blocking, which must not carry over to the pair.
+  int flags = sys(fcntl, fd, F_GETFL);
+  if (state == TCP_LISTEN && has_mark(fd, MARK_BLOCKED)) flags &= ~O_NONBLOCK;
+  set_option(fd, SOL_SOCKET, MARK_BLOCKED, !(flags & O_NONBLOCK));
+  set_option(fd, SOL_SOCKET, MARK_REUSED_ADDRESS, get_option(fd, SOL_SOCKET, SO_REUSEADDR));
+  set_option(fd, SOL_SOCKET, MARK_CLAIMED, 1);
+  char cause[MAX_CAUSE + 1] = "";
+  result = present(front->config, &setup, server_end, fd, true, cause);
+  if (result == 0) result = socket_swap(front, fd, pair);
+  if (result == 0) return sys(fcntl, pair, F_SETFL, flags);
+
+  if (state != socket_tcp_state(fd)) sys(shutdown, fd, SHUT_RD);
+  if (!claimed) {
+    set_option(fd, SOL_SOCKET, MARK_CLAIMED, 0);
+    set_option(fd, SOL_SOCKET, MARK_REUSED_ADDRESS, 0);
+    options_pair_to_tcp(pair, fd);
+  }
+  socket_explain(front, "listen", result, cause);
+  return result;
+}
+
 static int listen_candidate(hook_front_t *front, int fd, tag_t *tag, int backlog) {
   int state = socket_tcp_state(fd);
   if (state != TCP_CLOSE && state != TCP_LISTEN) return HOOK_PASS;
   // A socket that gave its port back still shows the number, so only a bind can tell whether it has one.
   endpoint_t any_port = tag->local;
   any_port.port = 0;
-  if (tag->local.port != 0 || bind_free_port(front->config, fd, tag->family, &any_port) != 0) {
+  if (!has_mark(fd, MARK_CLAIMED) &&
+      (tag->local.port != 0 || bind_free_port(front->config, fd, tag->family, &any_port) != 0)) {
     set_option(fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, 0);
     endpoint_bind(fd, tag->family, &any_port);
   }
+  tag_t other;
   int result = endpoint_bound(fd, &tag->local);
-  if (result < 0 || !hook_selects(front->config, HOOK_LISTENING, &tag->local)) return HOOK_PASS;
+  // Another thread may have made it a listener meanwhile.
+  if (result < 0) return socket_is_bridged(fd, &other) ? 0 : result;
+  if (!hook_selects(front->config, HOOK_LISTENING, &tag->local)) return HOOK_PASS;
   if (tag->local.port == 0) return -EADDRINUSE;
-
   tag->backlog = backlog;
-  // A socket that was inherited listening, as from systemd, is not ours to close to TCP clients.
-  setup_t setup = {.tag = *tag, .flags = state == TCP_LISTEN ? SETUP_ALSO_TCP : 0};
-  if (get_option(fd, IPPROTO_IPV6, IPV6_V6ONLY) == 1) setup.flags |= SETUP_V6_ONLY;
-  setup.device = get_option(fd, SOL_SOCKET, SO_BINDTOIFINDEX);
-  OWNED(pair, -1);
-  OWNED(server_end, -1);
-  if ((result = open_listener(front, fd, &setup, &pair, &server_end)) < 0) return result;
-  options_tcp_to_pair(fd, pair);
+  OWNED(turn, take_turn(tag->local.port));
+  return turn < 0 ? turn : socket_is_bridged(fd, &other) ? 0 : listen_in_turn(front, fd, tag);
+}
 
-  // The server makes the TCP socket non-blocking, which must not carry over to the pair.
-  int flags = sys(fcntl, fd, F_GETFL);
-  char cause[MAX_CAUSE + 1] = "";
-  result = present(front->config, &setup, server_end, fd, cause);
-  if (result == 0) result = socket_swap(front, fd, pair);
-  if (result == 0) return sys(fcntl, pair, F_SETFL, flags);
-
-  if (state != socket_tcp_state(fd)) sys(shutdown, fd, SHUT_RD);
-  options_pair_to_tcp(pair, fd);
-  socket_explain(front, "listen", result, cause);
-  return result;
+int listener_join(hook_front_t *front, int fd, tag_t *tag) {
+  if (!hook_selects(front->config, HOOK_LISTENING, &tag->local)) return HOOK_PASS;
+  if (has_mark(fd, MARK_CLAIMED)) return listen_candidate(front, fd, tag, BACKLOG_AS_IT_IS);
+  return socket_tcp_state(fd) == TCP_LISTEN ? judge_inherited(front) ?: HOOK_PASS : HOOK_PASS;
 }
 
 int hook_listen(hook_front_t *front, int fd, int backlog) {
@@ -183,10 +247,12 @@ int hook_listen(hook_front_t *front, int fd, int backlog) {
   return 0;
 }
 
-int listener_stop(int fd) {
+int listener_stop(hook_front_t *front, int fd, const tag_t *tag) {
   uint64_t word = pair_word(fd);
   if (word & WORD_SHUT_READ) return -ENOTCONN;
   pair_set_word(fd, word | WORD_SHUT_READ);
+  // Unlike a close, this ends the listener for every process.
+  control_ask(front->config, REQUEST_SHUTDOWN, (query_t){.id = tag->id}, -1, NULL);
   sys(shutdown, fd, SHUT_RDWR);
   // Reading with no room for descriptors closes them, which resets the connections that were queued.
   char queued;

@@ -55,6 +55,9 @@ bool options_abortive(int fd);
 
 // listen.c. Binds a listener's ports anew and presents it to the server, with the server's end of its pair.
 int listener_restore(const hook_config_t *config, setup_t *setup, int server_end);
-int listener_stop(int fd);
+int listener_stop(hook_front_t *front, int fd, const tag_t *tag);
+// For an accept on a kernel socket. Returns 0 if another process had made it a listener, and it now is one
+// here too.
+int listener_join(hook_front_t *front, int fd, tag_t *tag);
 // Replaces a listener that has lost its server.
 int listener_renew(hook_front_t *front, int fd, const tag_t *tag);

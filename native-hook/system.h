@@ -73,6 +73,7 @@ static inline bool is_netted(long number) {
     case SYS_dup3:
     case SYS_fcntl:
     case SYS_epoll_ctl:
+    case SYS_io_uring_setup:
       return true;
     default:
       return false;

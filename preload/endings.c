@@ -60,7 +60,7 @@ __attribute__((constructor)) static void look_at_inherited_sockets(void) {
   sys(ppoll, open, INHERITED_DESCRIPTORS, &(struct timespec){0});
   tag_t tag;
   for (int fd = 0; fd < INHERITED_DESCRIPTORS; fd++) {
-    if ((open[fd].revents & POLLNVAL) || !socket_is_bridged(fd, &tag)) continue;
+    if ((open[fd].revents & POLLNVAL) || !socket_inode(fd) || !socket_is_bridged(fd, &tag)) continue;
     watch_broken_pipes();
     if (get_option(fd, SOL_SOCKET, SO_RCVLOWAT) > 1) uses_low_water = true;
     struct linger linger = {0};

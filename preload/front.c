@@ -2,14 +2,35 @@
 #include "front.h"
 
 #include <fcntl.h>
+#include <stdlib.h>
 #include <string.h>
-#include <sys/ioctl.h>
+#include <sys/auxv.h>
 #include <sys/uio.h>
+#include <unistd.h>
 
+#include "../native-hook/launch/environment.h"
+#include "../native-hook/lease.h"
+#include "../native-hook/syscall/filter.h"
 #include "descriptors.h"
 #include "guard.h"
 
 reserve_t reserve;
+static filter_t filter;
+
+void front_keep_reserve(reserve_t least) {
+  if (least > reserve) reserve = least;
+  // A sandbox may look at the argument that holds the mark, and the net must see these calls anyway.
+  if (reserve == RESERVE_PASSIVE) marking = false;
+}
+
+void front_follow_filter(void) {
+  filter = filter_present();
+  marking = filter == FILTER_NET || filter == FILTER_REFUSAL;
+  front_keep_reserve(filter == FILTER_NET_UNMARKED || filter == FILTER_EARLIER ? RESERVE_PASSIVE
+                                                                               : RESERVE_NONE);
+}
+
+bool front_has_supervisor(void) { return filter != FILTER_NONE && filter != FILTER_REFUSAL; }
 
 // A blocking read has the same rules as accept and connect for timeouts, SA_RESTART and cancellation.
 static long peek(void *fd) {
@@ -31,14 +52,24 @@ static bool has_room(hook_front_t *front) {
   return probe != -EMFILE;
 }
 
-static void write_line(const char *prefix, const char *line) {
-  struct iovec parts[] = {{(void *)prefix, strlen(prefix)}, {(void *)line, strlen(line)}, {"\n", 1}};
-  sys(writev, 2, parts, LENGTH_OF(parts));
+static bool made_here(hook_front_t *front, int fd) {
+  (void)front;
+  return hint_made_here(fd);
 }
 
 static void warn(hook_front_t *front, const char *line) {
   (void)front;
-  if (sys(ioctl, 2, TIOCGWINSZ, &(struct winsize){0}) == 0) write_line("", line);
+  struct iovec parts[] = {{(void *)line, strlen(line)}, {"\n", 1}};
+  if (reserve == RESERVE_NONE && is_terminal(STDERR_FILENO))
+    sys(writev, STDERR_FILENO, parts, LENGTH_OF(parts));
+}
+
+static void report(hook_front_t *front, escape_t escape) {
+  static const char *last_kind;
+  if (reserve != RESERVE_NONE || escape.kind == last_kind) return;
+  last_kind = escape.kind;
+  escape.program = (const char *)getauxval(AT_EXECFN) ?: program_invocation_name;
+  escape_report(front->config, 0, STDERR_FILENO, escape);
 }
 
 static hook_config_t config;
@@ -46,17 +77,22 @@ static hook_front_t front = {.config = &config,
                              .replace = replace_descriptor,
                              .wait = wait_readable,
                              .has_room = has_room,
-                             .warn = warn};
+                             .made_here = made_here,
+                             .warn = warn,
+                             .report = report};
 
 static void configure(void) {
   int saved = errno;
   char error[512];
   if (!hook_config_load(&config, error, sizeof error)) {
     // To carry on would send in the clear what the user meant to protect.
-    write_line("quicify: ", error);
+    if (!socket_inode(STDERR_FILENO)) write_report(STDERR_FILENO, error, "", "");
     sys(exit_group, 125);
   }
-  if (config.socket[0]) hook_take_lease(&config);
+  const char *sandboxed = getenv(RESERVE_VARIABLE);
+  if (sandboxed) front_keep_reserve(strcmp(sandboxed, "blind") == 0 ? RESERVE_BLIND : RESERVE_UNASKED);
+  if (getenv(NET_VARIABLE) && reserve < RESERVE_BLIND) front_follow_filter();
+  if (config.socket[0] && reserve < RESERVE_BLIND) hook_take_lease(&config);
   errno = saved;
 }
 

@@ -23,6 +23,12 @@ typedef enum {
   RESERVE_PASSIVE,
 } reserve_t;
 extern reserve_t reserve;
+void front_keep_reserve(reserve_t least);
+
+// Asks the kernel which of our filters the process is under, and marks calls or stands aside accordingly.
+void front_follow_filter(void);
+// As it was at that time.
+bool front_has_supervisor(void);
 
 // Whether to bring a socket call on `fd` to the hook.
 static inline bool may_be_ours(int fd) {

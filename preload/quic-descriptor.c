@@ -5,6 +5,7 @@
 #include <sys/un.h>
 #include <time.h>
 
+#include "../native-hook/lease.h"
 #include "descriptors.h"
 #include "front.h"
 #include "quic-call.h"

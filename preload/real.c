@@ -24,7 +24,7 @@ bool in_c_library(const void *address) {
   return libc && (uintptr_t)address >= libc->l_addr && (uintptr_t)address < (uintptr_t)libc->l_ld;
 }
 
-void *real_dlsym(void) {
+__attribute__((no_sanitize("address", "undefined"))) void *real_dlsym(void) {
   static const char *const VERSIONS[] = {"GLIBC_2.34", "GLIBC_2.17", "GLIBC_2.2.5"};
   static void *found;
   for (size_t i = 0; !found && i < LENGTH_OF(VERSIONS); i++) found = dlvsym(RTLD_NEXT, "dlsym", VERSIONS[i]);

@@ -6,6 +6,8 @@
 #include <unistd.h>
 
 #include "front.h"
+#include "ring.h"
+#include "sandbox.h"
 
 #define POINTER(value) ((void *)(value))
 #define ADDRESS(value) ((struct sockaddr *)(value))
@@ -68,6 +70,11 @@ WRAPPER long syscall(long number, ...) {
       return execve(POINTER(a[0]), POINTER(a[1]), POINTER(a[2]));
     case SYS_execveat:
       return execveat(a[0], POINTER(a[1]), POINTER(a[2]), POINTER(a[3]), a[4]);
+    case SYS_prctl:
+    case SYS_seccomp:
+      return libc_result(sandbox_call(number, a));
+    case SYS_io_uring_setup:
+      return libc_result(ring_setup(a[0], a[1]));
     default: {
       // Allocators call this while the dynamic linker allocates, so it must not look anything up.
       long result = system_call(number, a[0], a[1], a[2], a[3], a[4], a[5]);

@@ -5,6 +5,7 @@ import { flagName, type Given } from "./config/flags.js";
 import { findHome } from "./config/paths.js";
 import { rereadBytes } from "./config/read.js";
 import { type ServerSettings, serverSettings } from "./config/settings.js";
+import { Escapes } from "./escapes.js";
 import { Log } from "./log.js";
 import { Hub } from "./peers/hub.js";
 
@@ -90,13 +91,17 @@ class Service {
 }
 
 /** Resolves once the front is serving. The process then lives until a signal ends it. */
-export async function runService(given: Given, open: (hub: Hub) => Front | Promise<Front>): Promise<void> {
+export async function runService(
+  given: Given,
+  open: (hub: Hub, escapes: Escapes) => Front | Promise<Front>,
+): Promise<void> {
   const settings = await serverSettings(given);
   const hub = await Hub.open(findHome(), settings, new Log(settings.logLevel, settings.logFormat));
-  if (settings.metrics) await (await import("./metrics.js")).serveMetrics(hub, settings.metrics);
+  const escapes = new Escapes(hub.log);
+  if (settings.metrics) await (await import("./metrics.js")).serveMetrics(hub, escapes, settings.metrics);
   // The handlers are in place before the front shows, and Node calls them only from a later turn.
   process.on("SIGHUP", async () => (await service).onHangUp());
   for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, async () => (await service).onTerminate());
-  const service = (async () => new Service(given, hub, await open(hub)))();
+  const service = (async () => new Service(given, hub, await open(hub, escapes)))();
   await service;
 }

@@ -5,6 +5,7 @@ import { Counter, collectDefaultMetrics, Gauge, Registry } from "prom-client";
 import { formatAddress, messageOf, printable } from "../src/core.js";
 import type { HostAndPort } from "./config/kinds.js";
 import { UserError } from "./errors.js";
+import type { Escapes } from "./escapes.js";
 import { heldBy } from "./peers/connections.js";
 import type { Hub } from "./peers/hub.js";
 
@@ -13,7 +14,7 @@ const MAX_SCRAPERS = 64;
 /** One value, or one for each set of label values, which are joined by spaces. */
 type Reading = number | Readonly<Record<string, number>>;
 
-function registryOf(hub: Hub): Registry {
+function registryOf(hub: Hub, escapes: Escapes): Registry {
   const registry = new Registry();
   const add = (name: string, help: string, labelNames: string[], read: () => Reading): void => {
     const Kind = name.endsWith("_total") ? Counter : Gauge;
@@ -53,6 +54,18 @@ function registryOf(hub: Hub): Registry {
   add("received_packets_total", "QUIC packets received.", [], () => connections.traffic().packetsReceived);
   add("lost_packets_total", "QUIC packets declared lost.", [], () => connections.traffic().packetsLost);
 
+  new Counter({
+    name: "quicify_escapes_total",
+    help: "Times that a program could not be fully bridged.",
+    labelNames: ["program", "kind", "reason", "fix"],
+    registers: [registry],
+    collect() {
+      this.reset();
+      for (const { program, kind, reason, fix, count } of escapes.recent())
+        this.inc({ program, kind, reason, fix }, count);
+    },
+  });
+
   collectDefaultMetrics({ register: registry });
   // Some of the library's figures on Node's insides break Prometheus's naming rules.
   for (const { name } of registry.getMetricsAsArray()) {
@@ -61,8 +74,8 @@ function registryOf(hub: Hub): Registry {
   return registry;
 }
 
-export async function serveMetrics(hub: Hub, where: HostAndPort): Promise<void> {
-  const registry = registryOf(hub);
+export async function serveMetrics(hub: Hub, escapes: Escapes, where: HostAndPort): Promise<void> {
+  const registry = registryOf(hub, escapes);
   const server = http.createServer(async (request, response) => {
     if (request.url?.split("?")[0] !== "/metrics")
       response.writeHead(404).end("The metrics are at /metrics.\n");

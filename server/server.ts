@@ -2,33 +2,44 @@
 import type { Given } from "./config/flags.js";
 import { defaultSocket, findHome } from "./config/paths.js";
 import { uidOf } from "./config/users.js";
+import type { Escapes } from "./escapes.js";
 import { exitWith, type Front, runService } from "./lifecycle.js";
 import { type Control, serveControl } from "./local/index.js";
-import { endWhenUnused } from "./on-demand.js";
+import { endWhenUnused, revivalCommand } from "./on-demand.js";
 import type { Hub } from "./peers/hub.js";
 import { QuicApi } from "./socket-api/index.js";
 import { statusOf } from "./status.js";
 import { tuneProcess } from "./tuning.js";
 
-function openControl(hub: Hub, path: string, quicApi: QuicApi): Control {
+function openControl(hub: Hub, path: string, quicApi: QuicApi, escapes: Escapes, onDemand: boolean): Control {
   const allowUsers = hub.settings.allowUser.map(uidOf);
   const command = (request: unknown): unknown => {
     if ((request as { command?: unknown } | null)?.command !== "status") return { error: "no such command" };
-    return statusOf(hub, control.fallbacks(), quicApi.connections);
+    return { ...statusOf(hub, control.fallbacks(), quicApi.connections), escapes: escapes.recent() };
   };
   const quicCall = quicApi.call.bind(quicApi);
-  const control = serveControl({ path, peers: hub, log: hub.log, allowUsers, command, quicCall });
+  const revival = onDemand ? revivalCommand(path, hub.settings.config) : undefined;
+  const control = serveControl({
+    path,
+    peers: hub,
+    log: hub.log,
+    allowUsers,
+    command,
+    quicCall,
+    escapes,
+    revival,
+  });
   return control;
 }
 
 /** With `onDemand`, it ends once no hooked program is alive and all is delivered. */
 export function runServer(given: Given, onDemand: boolean): Promise<void> {
   tuneProcess();
-  return runService(given, (hub): Front => {
+  return runService(given, (hub, escapes): Front => {
     const path = hub.settings.socket ?? defaultSocket(findHome());
     const quicApi = new QuicApi(hub);
     hub.trustWatchers.add(() => quicApi.followTrust());
-    const control = openControl(hub, path, quicApi);
+    const control = openControl(hub, path, quicApi, escapes, onDemand);
     hub.log.info("serving", { socket: path, id: hub.security.identity.id });
     if (onDemand) {
       const isIdle = (): boolean =>

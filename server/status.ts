@@ -2,6 +2,7 @@
 import { readFileSync } from "node:fs";
 import { type Address, type Connection, formatAddress } from "../src/core.js";
 import { now } from "../src/stack.js";
+import type { Escape } from "./escapes.js";
 import type { Owner } from "./peers/api.js";
 import type { StreamChannel } from "./peers/channel.js";
 import type { FailureRecord } from "./peers/failures.js";
@@ -58,6 +59,8 @@ export interface Status {
   readonly connections: readonly ConnectionStatus[];
   readonly fallbacks: readonly (Ends & Program)[];
   readonly failures: readonly FailureRecord[];
+  /** A server of the first release sends none. */
+  readonly escapes?: readonly Escape[];
 }
 
 /** A socket that went on over TCP. */

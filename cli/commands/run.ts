@@ -31,12 +31,28 @@ function hookVariables(settings: RunSettings, socket: string): Record<string, st
     FALLBACK: settings.fallback === "tcp" && "tcp",
     ALSO_TCP: settings.alsoTcp && "1",
     FAST_OPEN: settings.fastOpen && "1",
+    STRICT: settings.strict && "1",
   };
+}
+
+/** With -u, a user needs no home. */
+function stateRecord(): string[] {
+  try {
+    return [`state=${findHome().state}`];
+  } catch {
+    return [];
+  }
 }
 
 /** The records that native-hook/launch/plan.c reads. */
 async function plan(settings: RunSettings, programWords: number): Promise<string[]> {
-  const records = [`words=${programWords}`, `hook=${settings.hook}`];
+  if (settings.strict && settings.hook === "preload") {
+    throw new UserError(
+      "--strict needs the syscall hook behind the preload hook, which --hook preload leaves out",
+      USAGE,
+    );
+  }
+  const records = [`words=${programWords}`, `hook=${settings.hook}`, ...stateRecord()];
   let socket = settings.socket && path.resolve(settings.socket);
   if (!socket) {
     const home = findHome();

@@ -4,11 +4,14 @@
 // When the server goes away the programs therefore notice nothing, and sleep on in accept or poll. The keeper
 // presents their listeners to the next server, and exits once it has none left. It holds no port meanwhile,
 // so that peers learn at once that the old connections are dead.
+//
+// An on-demand server also gives it the command that starts another: see revive.h.
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "../socket.h"
+#include "revive.h"
 
 enum { RETRY_MILLISECONDS = 200 };
 
@@ -35,7 +38,8 @@ static void read_channel(void) {
   setup_t setup = {0};
   int fds[CONTROL_MAX_FDS];
   size_t fd_count;
-  long length = receive_with_fds(watched[0].fd, &setup, sizeof setup, fds, &fd_count, MSG_DONTWAIT);
+  long length =
+      receive_with_fds(watched[0].fd, &setup, sizeof setup, fds, &fd_count, MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
   if (length == sizeof setup && fd_count == 1)
     add(fds[0], 0, &setup);
   else if (length != -EAGAIN && length != -EMFILE)
@@ -43,8 +47,6 @@ static void read_channel(void) {
 }
 
 static void restore_all(const hook_config_t *config) {
-  // Binding ports only makes sense once a server answers.
-  if (control_ask(config, REQUEST_RELEASE, (query_t){0}, -1, NULL) < 0) return;
   for (size_t i = count - 1; i > 0; i--) {
     setups[i].flags |= SETUP_RESTORED;
     if (listener_restore(config, &setups[i], watched[i].fd) == 0) drop(i);
@@ -59,13 +61,20 @@ int main(void) {
     return 2;
   }
   add(0, POLLIN, &(setup_t){0});
-  while (watched[0].fd >= 0 || count > 1) {
+  config.on_demand = false;
+  for (bool on_duty = revive_is_possible(); watched[0].fd >= 0 || count > 1 || on_duty;) {
     bool orphaned = watched[0].fd < 0;
     if (poll(watched, count, orphaned ? RETRY_MILLISECONDS : -1) < 0 && errno != EINTR) return 1;
     for (size_t i = count - 1; i > 0; i--)
       if (watched[i].revents) drop(i);
     if (watched[0].revents) read_channel();
-    if (orphaned) restore_all(&config);
+    if (watched[0].fd >= 0) continue;
+    // Binding ports only makes sense once a server answers. That one has a keeper of its own.
+    bool answers = server_answers(&config);
+    bool wanted = !answers && revive_is_possible() && (count > 1 || revive_is_wanted());
+    if (wanted) answers = revive(&config);
+    if (answers) restore_all(&config);
+    on_duty = wanted && !answers;
   }
   return 0;
 }

@@ -1,24 +1,34 @@
 // `quicify run`: chooses a hook for the program, sees to the server, and becomes the program.
 #include <errno.h>
+#include <linux/capability.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
+#include "../escape.h"
+#include "../lease.h"
+#include "../syscall/filter.h"
+#include "../syscall/nest.h"
+#include "../syscall/rights.h"
 #include "../syscall/supervisor.h"
 #include "environment.h"
+#include "inherited.h"
 #include "plan.h"
 #include "process.h"
 #include "program.h"
 #include "relay.h"
 #include "server.h"
+#include "spare.h"
+#include "unhooked.h"
 
 static __attribute__((noreturn)) void cannot_run(const char *name, int error) {
-  program_report(name, "cannot be run: ", text("%s.", strerror(error)));
+  write_report(STDERR_FILENO, name, "cannot be run:", text("%s.", strerror(error)));
   _exit(error == ENOENT ? EXIT_NOT_FOUND : EXIT_CANNOT_RUN);
 }
 
 static __attribute__((noreturn)) void refuse(const char *path, enum program_kind kind, const char *why) {
-  program_report(path, program_obstacle(kind), why);
+  write_report(STDERR_FILENO, path, text("%s,", program_obstacle(kind)), why);
   _exit(EXIT_CANNOT_RUN);
 }
 
@@ -42,25 +52,26 @@ static void set_preload(const char *library) {
     unsetenv("LD_PRELOAD");
 }
 
-static bool choose_supervisor(const char *hook, const char *path, const char *library) {
-  struct program program = program_inspect(path);
-  bool beyond_preload = program_needs_supervisor(program.kind);
-  if (program.kind != PROGRAM_DYNAMIC && !beyond_preload)
-    refuse(path, program.kind, ", so no hook can attach to it. `quicify forward` works with any program.");
+// Whether the supervisor is to be the program's only hook.
+static bool choose_supervisor(const char *hook, const char *path, enum program_kind kind,
+                              const char *library) {
+  // Only then does a filter leave such a program its privileges, and the supervisor its view of the program.
+  uint64_t following = 1 << CAP_SYS_ADMIN | 1 << CAP_SYS_PTRACE;
+  bool beyond_preload = program_needs_supervisor(kind) ||
+                        (program_is_privileged(kind) && (rights_of(0) & following) == following);
+  if (kind != PROGRAM_DYNAMIC && !beyond_preload)
+    refuse(path, kind, "so no hook can attach to it. `quicify forward` works with any program.");
   if (!strcmp(hook, "syscall")) return true;
 
   // LD_PRELOAD has no way to quote its separators.
   bool loadable = !strpbrk(library, ": ");
   if (!strcmp(hook, "preload")) {
-    if (beyond_preload)
-      refuse(path, program.kind, ", so the preload hook cannot attach to it. Use --hook syscall.");
+    if (beyond_preload) refuse(path, kind, "so the preload hook cannot attach to it. Use --hook syscall.");
     if (!loadable)
       fail("LD_PRELOAD cannot name %s, which has a space or colon. Use --hook syscall.", library);
     setenv(PRELOAD_ONLY_VARIABLE, "1", 1);
   }
-  if (beyond_preload || !loadable) return true;
-  program_report_io_uring(path, program);
-  return false;
+  return beyond_preload || !loadable;
 }
 
 static hook_config_t *load_config(void) {
@@ -70,47 +81,103 @@ static hook_config_t *load_config(void) {
   return &config;
 }
 
+static void note_users_stream(void) {
+  struct stat file;
+  if (fstat(STDERR_FILENO, &file) == 0 && !S_ISSOCK(file.st_mode))
+    setenv(HOOK_ENV_STDERR,
+           text("%llu:%llu", (unsigned long long)file.st_dev, (unsigned long long)file.st_ino), 1);
+}
+
+// Returns NULL, or what forbids a supervisor.
+static const char *come_under_supervisor(const hook_config_t *config) {
+  filter_t outer = filter_present();
+  if (outer == FILTER_NONE) return supervisor_attach(config);
+  if (outer == FILTER_REFUSAL) return "an outer `quicify run` found that this system forbids it.";
+  int result = nest_enter(config);
+  if (result < 0)
+    fail("the supervisor of an outer `quicify run` cannot take these settings: %s.", strerror(-result));
+  if (config->on_demand && !config->behind_preload) server_keep_for_program();
+  return NULL;
+}
+
+// The net goes behind the preload hook where it is asked for, or is there already, or costs the program
+// nothing.
+static void spread_net(const hook_config_t *config, const char *hook) {
+  bool unnoticed = !strcmp(hook, "auto") && filter_is_free() && !supervisor_needs_stand_in();
+  if (!config->strict && !unnoticed && filter_present() == FILTER_NONE) return;
+  const char *obstacle = come_under_supervisor(config);
+  if (obstacle && config->strict && filter_present() == FILTER_NONE && filter_install_refusal() < 0)
+    fail("--strict needs a seccomp filter, and %s", obstacle);
+}
+
+static void preload(const struct plan *plan, struct program program, char *library) {
+  if (access(library, R_OK) < 0) fail("cannot read %s: %m. Install quicify again.", library);
+  filter_t filter = filter_present();
+  char *spare = filter == FILTER_NET || !plan->state ? NULL : spare_library(plan->state);
+  set_preload(spare ?: library);
+  if (spare) setenv(INSTALLED_VARIABLE, installed("build"), 1);
+  if (filter != FILTER_NONE) setenv(NET_VARIABLE, "1", 1);
+  if (program.links_asan) setenv(ASAN_VARIABLE, text(ASAN_ANY_ORDER ":%s", getenv(ASAN_VARIABLE) ?: ""), 1);
+}
+
 static __attribute__((noreturn)) void launch(int count, char **arguments) {
   set_preload(NULL);
   struct plan plan = plan_request(count, arguments);
+  note_users_stream();
   hook_config_t *config = load_config();
-  if (supervisor_present())
-    fail("this process is already under the syscall hook, whose settings cannot be changed from inside.");
+  if (filter_present() == FILTER_EARLIER)
+    fail(
+        "this process is under an earlier release's syscall hook, whose settings cannot be changed from "
+        "inside.");
 
   char path[PATH_MAX];
   int error = program_find(plan.argv[0], path);
   if (error) cannot_run(plan.argv[0], error);
+  struct program program = program_inspect(path);
   char *library = installed("build/" LIBRARY_NAME);
-  bool supervised = choose_supervisor(plan.hook, path, library);
+  config->behind_preload = !choose_supervisor(plan.hook, path, program.kind, library);
 
   if (getpid() == 1) relay_as_init(config->socket);
-  if (plan.node)
+  if (plan.node) {
     server_ensure(&plan, config);
-  else
-    hook_take_lease(config);
-  hook_export_pass(config);
-  if (supervised) {
-    const char *obstacle = supervisor_attach(config);
-    if (obstacle) fail("the syscall hook cannot attach: %s", obstacle);
+    config->on_demand = setenv(HOOK_ENV_ON_DEMAND, "1", 1) == 0;
   } else {
-    if (access(library, R_OK) < 0) fail("cannot read %s: %m. Install quicify again.", library);
-    set_preload(library);
+    hook_take_lease(config);
+  }
+  hook_export_pass(config);
+  inherited_check(config, path);
+  if (config->behind_preload) {
+    spread_net(config, plan.hook);
+    preload(&plan, program, library);
+  } else {
+    const char *obstacle = come_under_supervisor(config);
+    if (obstacle) fail("the syscall hook cannot attach: %s", obstacle);
   }
   become(path, plan.argv);
 }
 
-// The user asked for the parent, and this child may be a tool that never opens a socket, so it runs even
-// where it cannot be supervised.
 static __attribute__((noreturn)) void launch_child(const char *path, char **argv) {
   hook_config_t *config = load_config();
   hook_take_lease(config);
-  const char *obstacle = supervisor_present() ? NULL : supervisor_attach(config);
-  if (obstacle) program_report(path, "is not bridged, and its connections stay TCP: ", obstacle);
+  enum program_kind kind = program_inspect(path).kind;
+  // Such a program keeps what it would have under the library: DNS over TCP, and io_uring for files.
+  config->behind_preload = kind == PROGRAM_DYNAMIC || kind == PROGRAM_CHANGED_USER;
+  const char *obstacle = filter_present() == FILTER_NONE ? supervisor_attach(config) : NULL;
+  if (obstacle) unhooked_confine(config, path, kind, text("The syscall hook cannot attach: %s", obstacle));
   become(path, argv);
+}
+
+static __attribute__((noreturn)) void attach(void) {
+  hook_config_t *config = load_config();
+  config->behind_preload = true;
+  hook_take_lease(config);
+  setsid();
+  supervisor_serve(config, private_fd(STDIN_FILENO, "the channel"));
 }
 
 int main(int argc, char **argv) {
   signals_save();
   if (argc > 2 && !strcmp(argv[1], SUPERVISE_FLAG)) launch_child(argv[2], argv + 3);
+  if (argc == 2 && !strcmp(argv[1], ATTACH_FLAG) && getenv(HOOK_ENV_SOCKET)) attach();
   launch(argc - 1, argv + 1);
 }

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "environment.h"
+#include "node.h"
 #include "process.h"
 
 static void forget_inherited_settings(void) {
@@ -42,7 +43,9 @@ static char *ask_node(int count, char **arguments, size_t *size) {
   }
   int status = wait_for(node);
   show_file(output, 0, STDOUT_FILENO);
-  show_file(errors, 0, STDERR_FILENO);
+  char first[sizeof NODE_JITLESS_NOTICE] = "";
+  (void)!pread(errors, first, sizeof first - 1, 0);
+  show_file(errors, strcmp(first, NODE_JITLESS_NOTICE) ? 0 : sizeof first - 1, STDERR_FILENO);
   if (WIFSIGNALED(status)) fail("node ended while it read the flags: %s.", strsignal(WTERMSIG(status)));
   if (status != 0) _exit(EXIT_LAUNCHER);
 
@@ -71,6 +74,7 @@ struct plan plan_request(int count, char **arguments) {
     if (!strcmp(name, "words") && atoi(value) > 0 && atoi(value) <= count)
       plan.argv = arguments + count - atoi(value);
     if (!strcmp(name, "hook")) plan.hook = value;
+    if (!strcmp(name, "state")) plan.state = value;
     if (!strcmp(name, "node")) plan.node = value;
     if (!strcmp(name, "log")) plan.log = value;
     if (!strcmp(name, "env")) putenv(value);

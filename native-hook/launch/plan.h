@@ -6,6 +6,8 @@ struct plan {
   // The program and its arguments: the tail of our own, so that they need not be valid UTF-8.
   char **argv;
   const char *hook;
+  // The home's folder for what may be lost, if there is a home.
+  const char *state;
   // Both are set when the server is the on-demand one.
   char *node;
   char *log;

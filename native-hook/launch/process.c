@@ -9,6 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/param.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -38,6 +39,14 @@ char *installed(const char *relative) {
   // The launcher is ROOT/build/NAME.
   for (int level = 0; level < 2 && strrchr(root, '/'); level++) *strrchr(root, '/') = '\0';
   return text("%s/%s", root, relative);
+}
+
+bool make_parents(char *path) {
+  for (char *slash = path; (slash = strchr(slash + 1, '/')); *slash = '/') {
+    *slash = '\0';
+    if (mkdir(path, 0700) < 0 && errno != EEXIST) return false;
+  }
+  return true;
 }
 
 static struct {
@@ -129,13 +138,6 @@ void keep_only(int output, int errors, int kept, int also_kept) {
     first = ascending[i] + 1;
   }
   close_between(first, ~0U);
-}
-
-void exec_node(char *const argv[]) {
-  static const char *const FOR_THE_PROGRAM[] = {"NODE_OPTIONS", "NODE_CHANNEL_FD", "NODE_UNIQUE_ID"};
-  for (size_t i = 0; i < sizeof FOR_THE_PROGRAM / sizeof *FOR_THE_PROGRAM; i++) unsetenv(FOR_THE_PROGRAM[i]);
-  execvp(argv[0], argv);
-  fail("cannot run node: %m. Install Node 20.19 or later, and put it in PATH.");
 }
 
 void show_file(int fd, off_t offset, int output) {

@@ -16,6 +16,9 @@ __attribute__((format(printf, 1, 2))) char *text(const char *format, ...);
 // A path within the installation, such as "dist/cli/main.js".
 char *installed(const char *relative);
 
+// Makes the folders above `path`, for this user alone. On failure `path` is cut to the one at fault.
+bool make_parents(char *path);
+
 // Makes children of our own possible, and later hides that there were any.
 void signals_save(void);
 void signals_restore(void);
@@ -36,9 +39,6 @@ void private_pair(int result, int ends[2]);
 
 // Gives the process these standard descriptors, /dev/null for -1, and closes all others but the kept ones.
 void keep_only(int output, int errors, int kept, int also_kept);
-
-// Runs one of our own scripts, free of the settings that were meant for a Node program under the hook.
-__attribute__((noreturn)) void exec_node(char *const argv[]);
 
 // Copies a file from `offset` on to `output`.
 void show_file(int fd, off_t offset, int output);

@@ -11,6 +11,8 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
+#include "../system.h"
+
 #if defined(__x86_64__)
 #define OWN_MACHINE EM_X86_64
 #elif defined(__aarch64__)
@@ -27,7 +29,7 @@
 
 // The kernel reads this much of a file to choose its format, and follows this many "#!" lines.
 enum { HEAD_SIZE = 256, MAX_INTERPRETERS = 5 };
-enum { MAX_SEGMENTS = 128, MAX_LIBRARIES = 256, MAX_SECTION_NAMES = 2048 };
+enum { MAX_SEGMENTS = 128, MAX_LIBRARIES = 256, MAX_SECTION_NAMES = 2048, MAX_SYMBOL_NAMES = 16384 };
 
 static int runnable(const char *path) {
   struct stat status;
@@ -96,19 +98,54 @@ static uint64_t file_offset(int fd, const Elf64_Ehdr *header, uint64_t address) 
   return 0;
 }
 
-static bool links_liburing(int fd, const Elf64_Ehdr *header, uint64_t dynamic_offset) {
+typedef struct {
   Elf64_Dyn entries[MAX_LIBRARIES];
-  ssize_t size = pread(fd, entries, sizeof entries, (off_t)dynamic_offset);
-  size_t count = 0;
-  uint64_t strings = 0;
-  for (; size > 0 && count < size / sizeof *entries && entries[count].d_tag != DT_NULL; count++) {
-    if (entries[count].d_tag == DT_STRTAB) strings = file_offset(fd, header, entries[count].d_un.d_ptr);
+  size_t count;
+  // Where the names of libraries and symbols are in the file.
+  uint64_t strings, strings_size;
+} dynamic_t;
+
+static void read_dynamic(int fd, const Elf64_Ehdr *header, dynamic_t *dynamic) {
+  ssize_t size = 0;
+  Elf64_Phdr segment;
+  for (unsigned i = 0; size == 0 && segment_at(fd, header, i, &segment); i++)
+    if (segment.p_type == PT_DYNAMIC)
+      size = pread(fd, dynamic->entries, sizeof dynamic->entries, segment.p_offset);
+  dynamic->count = dynamic->strings = dynamic->strings_size = 0;
+  for (const Elf64_Dyn *entry = dynamic->entries;
+       size > 0 && dynamic->count < size / sizeof *entry && entry->d_tag != DT_NULL;
+       entry++, dynamic->count++) {
+    if (entry->d_tag == DT_STRTAB) dynamic->strings = file_offset(fd, header, entry->d_un.d_ptr);
+    if (entry->d_tag == DT_STRSZ) dynamic->strings_size = entry->d_un.d_val;
   }
-  for (size_t i = 0; i < count; i++) {
-    if (entries[i].d_tag == DT_NEEDED && holds_text(fd, strings + entries[i].d_un.d_val, 8, "liburing"))
-      return true;
-  }
+}
+
+// The sanitizer's runtime is always the first library.
+static bool links_asan(int fd, const Elf64_Ehdr *header) {
+  dynamic_t dynamic;
+  read_dynamic(fd, header, &dynamic);
+  return dynamic.count > 0 && dynamic.entries[0].d_tag == DT_NEEDED &&
+         holds_text(fd, dynamic.strings + dynamic.entries[0].d_un.d_val, 16, "asan");
+}
+
+// A name may be stored as the end of a longer one.
+static bool names_any(const char *strings, size_t size, const char *const names[]) {
+  for (; *names; names++)
+    if (memmem(strings, size, *names, strlen(*names) + 1)) return true;
   return false;
+}
+
+bool program_connects_by_ring(const char *path) {
+  OWNED(fd, open(path, O_RDONLY | O_CLOEXEC));
+  Elf64_Ehdr header;
+  if (fd < 0 || !read_at(fd, &header, sizeof header, 0)) return false;
+  dynamic_t dynamic;
+  read_dynamic(fd, &header, &dynamic);
+  char strings[MAX_SYMBOL_NAMES];
+  size_t size = dynamic.strings_size;
+  return size <= sizeof strings && read_at(fd, strings, size, dynamic.strings) &&
+         names_any(strings, size, (const char *[]){"socket", "listen", NULL}) &&
+         !names_any(strings, size, (const char *[]){"connect", "accept", "accept4", "sendto", "ioctl", NULL});
 }
 
 static struct program inspect_elf(int fd, const Elf64_Ehdr *header) {
@@ -123,8 +160,8 @@ static struct program inspect_elf(int fd, const Elf64_Ehdr *header) {
       bool other = holds_text(fd, segment.p_offset, segment.p_filesz, OTHER_LOADER);
       program.kind = other ? PROGRAM_OTHER_LIBC : PROGRAM_DYNAMIC;
     }
-    if (segment.p_type == PT_DYNAMIC) program.links_liburing = links_liburing(fd, header, segment.p_offset);
   }
+  program.links_asan = program.kind == PROGRAM_DYNAMIC && links_asan(fd, header);
   return program;
 }
 
@@ -167,19 +204,31 @@ static struct program inspect(const char *path, int interpreters_left) {
   }
   enum program_kind privilege = privilege_of(path);
   if (privilege != PROGRAM_DYNAMIC) program.kind = privilege;
+  if (program.kind == PROGRAM_DYNAMIC && (geteuid() != getuid() || getegid() != getgid()))
+    program.kind = PROGRAM_CHANGED_USER;
   return program;
 }
 
 struct program program_inspect(const char *path) {
-  return inspect(path, MAX_INTERPRETERS);
+  if (runnable(path) != 0) return (struct program){.kind = PROGRAM_DYNAMIC};
+  struct program program = inspect(path, MAX_INTERPRETERS);
+  program.runnable = true;
+  return program;
 }
 
 bool program_needs_supervisor(enum program_kind kind) {
-  return kind == PROGRAM_STATIC || kind == PROGRAM_GO || kind == PROGRAM_OTHER_LIBC;
+  return kind == PROGRAM_STATIC || kind == PROGRAM_GO || kind == PROGRAM_OTHER_LIBC ||
+         kind == PROGRAM_CHANGED_USER;
+}
+
+bool program_is_privileged(enum program_kind kind) {
+  return kind == PROGRAM_SETUID || kind == PROGRAM_SETGID || kind == PROGRAM_CAPABILITIES;
 }
 
 const char *program_obstacle(enum program_kind kind) {
   static const char *const OBSTACLES[] = {
+      [PROGRAM_DYNAMIC] = "cannot load the hook's library",
+      [PROGRAM_CHANGED_USER] = "starts with a changed effective user or group",
       [PROGRAM_STATIC] = "is statically linked",
       [PROGRAM_GO] = "is a Go program",
       [PROGRAM_OTHER_LIBC] = "uses another C library",
@@ -190,29 +239,4 @@ const char *program_obstacle(enum program_kind kind) {
       [PROGRAM_OTHER_MACHINE] = "is built for another processor",
   };
   return OBSTACLES[kind];
-}
-
-void program_report(const char *path, const char *predicate, const char *consequence) {
-  program_report_to(STDERR_FILENO, path, predicate, consequence);
-}
-
-void program_report_to(int fd, const char *path, const char *predicate, const char *consequence) {
-  enum { MAX_PART = 400 };
-  const char *parts[] = {"quicify: ", path, " ", predicate, consequence};
-  char line[4 * MAX_PART];
-  size_t length = 0;
-  for (size_t part = 0; part < sizeof parts / sizeof *parts; part++) {
-    for (size_t i = 0; i < MAX_PART && parts[part][i]; i++) {
-      unsigned char byte = parts[part][i];
-      line[length++] = byte < ' ' || byte == 0x7f ? '?' : (char)byte;
-    }
-  }
-  line[length++] = '\n';
-  (void)!write(fd, line, length);
-}
-
-void program_report_io_uring(const char *path, struct program program) {
-  if (!program.links_liburing) return;
-  program_report(path, "links liburing",
-                 ", and connections made through io_uring stay TCP. --hook syscall turns io_uring off.");
 }

@@ -11,6 +11,8 @@ enum program_kind {
   PROGRAM_STATIC,
   PROGRAM_GO,
   PROGRAM_OTHER_LIBC,
+  // The loader ignores LD_PRELOAD when the effective user or group is not the real one.
+  PROGRAM_CHANGED_USER,
   PROGRAM_SETUID,
   PROGRAM_SETGID,
   PROGRAM_CAPABILITIES,
@@ -20,7 +22,7 @@ enum program_kind {
 
 struct program {
   enum program_kind kind;
-  bool links_liburing;
+  bool runnable, links_asan;
 };
 
 // Writes the path that execvp would run. Returns 0, or an errno.
@@ -32,13 +34,17 @@ struct program program_inspect(const char *path);
 // True where only the syscall hook sees the program's socket calls.
 bool program_needs_supervisor(enum program_kind kind);
 
+// True where exec grants something, and the loader therefore ignores LD_PRELOAD.
+bool program_is_privileged(enum program_kind kind);
+
 // Why the preload hook cannot attach, as a predicate: "is statically linked".
 const char *program_obstacle(enum program_kind kind);
 
-// Writes "quicify: PATH PREDICATE CONSEQUENCE" to standard error, with control characters masked.
-void program_report(const char *path, const char *predicate, const char *consequence);
-void program_report_to(int fd, const char *path, const char *predicate, const char *consequence);
-#define PROGRAM_NOT_BRIDGED ", so it is not bridged: its connections stay TCP."
+// Whether the program makes IP sockets and has no call with which to connect or accept them, other than a
+// ring's.
+bool program_connects_by_ring(const char *path);
 
-// Warns if the program may make sockets that the preload hook never sees.
-void program_report_io_uring(const char *path, struct program program);
+// AddressSanitizer's runtime ends a program in which another library comes first, unless this is in its
+// options.
+#define ASAN_VARIABLE "ASAN_OPTIONS"
+#define ASAN_ANY_ORDER "verify_asan_link_order=0"

@@ -15,6 +15,10 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "../lease.h"
+#include "../syscall/filter.h"
+#include "../syscall/nest.h"
+#include "node.h"
 #include "process.h"
 
 enum { START_LIMIT_MS = 60000, START_POLL_MS = 5, MAX_LOG_SIZE = 8 << 20 };
@@ -36,10 +40,7 @@ static __attribute__((noreturn)) void cannot_log(const char *path) {
 }
 
 static int open_log(char *path) {
-  for (char *slash = path; (slash = strchr(slash + 1, '/')); *slash = '/') {
-    *slash = '\0';
-    if (mkdir(path, 0700) < 0 && errno != EEXIST) cannot_log(path);
-  }
+  if (!make_parents(path)) cannot_log(path);
   struct stat status;
   if (stat(path, &status) == 0 && status.st_size > MAX_LOG_SIZE) rename(path, text("%s.old", path));
   int log = open(path, O_RDWR | O_APPEND | O_CREAT | O_CLOEXEC, 0600);
@@ -48,6 +49,9 @@ static int open_log(char *path) {
 }
 
 static void become_server(const struct plan *plan, char *socket_path, int log, int alive) {
+  // Inside another `run`, the server's own TCP sockets are not that one's to bridge.
+  static const hook_config_t NO_HOOK;
+  if (filter_present() == FILTER_NET) nest_enter(&NO_HOOK);
   keep_only(log, log, alive, -1);
   fcntl(alive, F_SETFD, 0);
   sigset_t none;
@@ -84,6 +88,16 @@ void server_ensure(const struct plan *plan, hook_config_t *config) {
   if (server_pid(config->socket) < 0) start(plan, config->socket);
   hook_take_lease(config);
   close(lock);
+}
+
+void server_keep_for_program(void) {
+  int program = private_fd(syscall(SYS_pidfd_open, getpid(), 0), "a pidfd");
+  if (fork_detached()) {
+    keep_only(-1, -1, program, -1);
+    while (poll(&(struct pollfd){program, POLLIN, 0}, 1, -1) < 0) continue;
+    _exit(0);
+  }
+  close(program);
 }
 
 void server_drain(const char *socket_path) {

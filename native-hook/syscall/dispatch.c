@@ -5,16 +5,17 @@
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <signal.h>
-#include <stdatomic.h>
 #include <sys/param.h>
 #include <sys/uio.h>
 
-#include "../launch/program.h"
 #include "../system.h"
 #include "filter.h"
 #include "front.h"
+#include "nest.h"
+#include "notes.h"
 #include "restart.h"
 #include "rights.h"
+#include "unbridged.h"
 
 enum { MAX_OPTION_SIZE = 4096, SEND_CHUNK = 65536 };
 
@@ -48,11 +49,8 @@ static int write_sized(struct call *call, int index, const void *bytes, socklen_
 
 static long on_socket(struct call *call) {
   // A process that we may not inspect would connect this socket over TCP unseen.
-  if (call_get_fd(call, -1) == -EPERM) {
-    call_report(call, "has made itself undumpable, which shuts out the syscall hook",
-                ", so it gets no TCP socket. Use --hook preload, or run quicify with CAP_SYS_PTRACE.");
-    return -EPERM;
-  }
+  if (call->front.config->socket[0] && call_get_fd(call, -1) == -EPERM)
+    return unbridged_on_hidden_process(call);
   return hook_socket(&call->front, ARGUMENT(0), ARGUMENT(1), ARGUMENT(2));
 }
 
@@ -74,7 +72,10 @@ static long on_bind(struct call *call) {
 static long on_connect(struct call *call) {
   struct address address;
   if (!read_address(call, ARGUMENT(1), ARGUMENT(2), &address)) return HOOK_PASS;
-  return hook_connect(named_front(call), call->fd, ADDRESS_OF(address), address.length);
+  if (unbridged_is_name_lookup(call, ADDRESS_OF(address), address.length)) return HOOK_PASS;
+  int result = hook_connect(named_front(call), call->fd, ADDRESS_OF(address), address.length);
+  if (result == HOOK_PASS) notes_take(socket_inode(call->fd), &(hook_use_t){0});
+  return result;
 }
 
 static long on_accept(struct call *call, int flags) {
@@ -175,7 +176,7 @@ static long on_sendto(struct call *call) {
   return send_for(call, &to, &(struct iovec){(void *)ARGUMENT(1), ARGUMENT(2)}, 1, ARGUMENT(3));
 }
 
-static long on_sendmsg(struct call *call) {
+static long on_sendmsg(struct call *call, int flags) {
   struct msghdr message;
   struct iovec parts[IOV_MAX];
   struct address to;
@@ -183,15 +184,17 @@ static long on_sendmsg(struct call *call) {
       call_read(call, (uint64_t)message.msg_iov, parts, message.msg_iovlen * sizeof *parts) < 0 ||
       !read_address(call, (uint64_t)message.msg_name, message.msg_name ? message.msg_namelen : 0, &to))
     return HOOK_PASS;
-  return send_for(call, &to, parts, message.msg_iovlen, ARGUMENT(2));
+  return send_for(call, &to, parts, message.msg_iovlen, flags);
 }
 
-static long on_foreign_socket(struct call *call) {
-  static atomic_int last_reported;
-  pid_t process = call_process(call);
-  if (atomic_exchange(&last_reported, process) != process)
-    call_report(call, program_obstacle(PROGRAM_32_BIT), PROGRAM_NOT_BRIDGED);
-  return HOOK_PASS;
+// Only the first message is sent, which the call allows.
+static long on_sendmmsg(struct call *call) {
+  if ((unsigned)ARGUMENT(2) == 0) return HOOK_PASS;
+  long sent = on_sendmsg(call, ARGUMENT(3));
+  if (sent < 0) return sent;
+  return call_write(call, ARGUMENT(1) + offsetof(struct mmsghdr, msg_len), &(unsigned){sent},
+                    sizeof(unsigned))
+             ?: 1;
 }
 
 static long on_descriptor(struct call *call) {
@@ -220,9 +223,20 @@ static long on_descriptor(struct call *call) {
       return on_ioctl(call);
     case SYS_sendto:
       return on_sendto(call);
+    case SYS_sendmmsg:
+      return on_sendmmsg(call);
     default:
-      return on_sendmsg(call);
+      return on_sendmsg(call, ARGUMENT(2));
   }
+}
+
+static long on_descriptor_as_user(struct call *call) {
+  const hook_config_t *config = call->front.config;
+  if (!config->of_another_user) return on_descriptor(call);
+  if (!rights_become(config->first_user)) return -EACCES;
+  long result = on_descriptor(call);
+  rights_return();
+  return result;
 }
 
 static int new_fd_flags(const struct call *call) {
@@ -238,20 +252,35 @@ static int new_fd_flags(const struct call *call) {
   }
 }
 
+static bool is_only_noted(int number) {
+#ifdef SYS_dup2
+  if (number == SYS_dup2) return true;
+#endif
+  return number == SYS_epoll_ctl || number == SYS_fcntl || number == SYS_dup || number == SYS_dup3;
+}
+
 static void handle(struct call *call) {
   long result;
   call_begin(call);
-  if (call->request.data.arch != FILTER_ARCH) {
-    result = on_foreign_socket(call);
-  } else if (call->request.data.nr == SYS_socket) {
+  int number = call->request.data.nr;
+  if (call->request.data.arch != FILTER_ARCH || (number & X32_BIT)) {
+    result = unbridged_on_32_bit_socket(call);
+  } else if (number == SYS_socket) {
     result = on_socket(call);
-  } else if (call->request.data.nr == SYS_getsockopt && (int)ARGUMENT(1) == PRESENCE_LEVEL) {
-    result = 0;
+  } else if (number == SYS_io_uring_setup) {
+    result = unbridged_on_ring(call);
+  } else if (number == SYS_seccomp) {
+    result = unbridged_on_supervisor(call);
+  } else if (number == SYS_getsockopt && (int)ARGUMENT(1) == FILTER_LEVEL) {
+    result = nest_on_enter(call);
+  } else if (is_only_noted(number)) {
+    notes_observe(call);
+    result = HOOK_PASS;
   } else if ((call->fd = call->pidfd < 0 ? call->pidfd : call_get_fd(call, ARGUMENT(0))) < 0) {
     // To pass on a call that we lack the means to look at would let it use TCP.
     result = call->fd == -EBADF || call->fd == -EPERM ? HOOK_PASS : -ENOBUFS;
   } else if (restart_enter(call)) {
-    result = call_is_live(call) ? on_descriptor(call) : -EINTR;
+    result = call_is_live(call) ? on_descriptor_as_user(call) : -EINTR;
   } else {
     close_owned(&call->fd);
     close_owned(&call->pidfd);

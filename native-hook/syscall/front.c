@@ -2,7 +2,9 @@
 
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/kcmp.h>
 #include <poll.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/param.h>
@@ -10,8 +12,8 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "../launch/program.h"
 #include "../system.h"
+#include "nest.h"
 #include "swap.h"
 
 #ifndef PIDFD_THREAD
@@ -59,11 +61,26 @@ int call_wait(struct call *call, int fd, short events, int timeout_option) {
   }
 }
 
-void call_report(struct call *call, const char *predicate, const char *consequence) {
+void call_report(struct call *call, escape_t escape) {
+  static _Atomic uint64_t last;
+  pid_t process = call_process(call);
+  uint64_t report = (uintptr_t)escape.kind << 32 | (uint32_t)process;
+  if (atomic_exchange(&last, report) == report) return;
   char name[PROC_TEXT_SIZE];
   name[strcspn(call_read_proc(call, "comm", name), "\n")] = '\0';
+  escape.program = name;
   OWNED(errors, call_get_fd(call, STDERR_FILENO));
-  program_report_to(errors < 0 ? STDERR_FILENO : errors, name, predicate, consequence);
+  escape_report(call->front.config, process, errors, escape);
+}
+
+static void report(hook_front_t *front, escape_t escape) { call_report((struct call *)front, escape); }
+
+// A socket that was inherited is nearly always under the same number in the parent.
+static bool made_here(hook_front_t *front, int fd) {
+  (void)fd;
+  struct call *call = (struct call *)front;
+  pid_t parent = call_proc_number(call, "status", "\nPPid:", 10);
+  return sys(kcmp, getpid(), parent, KCMP_FILE, call->fd, (int)call->request.data.args[0]) != 0;
 }
 
 static int wait_readable(hook_front_t *front, int fd) {
@@ -88,12 +105,14 @@ static void warn(hook_front_t *front, const char *line) {
 }
 
 void call_begin(struct call *call) {
-  call->front = (hook_front_t){.config = &call->supervisor->config,
+  call->front = (hook_front_t){.config = nest_config_of(call->supervisor, call->request.pid),
                                .pid = call->request.pid,
                                .replace = swap_prepare,
                                .wait = wait_readable,
                                .has_room = has_room,
-                               .warn = warn};
+                               .made_here = made_here,
+                               .warn = warn,
+                               .report = report};
   call->fd = call->outgoing = -1;
   // Before Linux 6.9, only a whole process can be opened.
   call->pidfd = sys(pidfd_open, call->request.pid, PIDFD_THREAD);

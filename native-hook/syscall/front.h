@@ -1,13 +1,14 @@
 // A trapped call from its start to its answer, as a front of the socket logic.
 #pragma once
 
+#include "../escape.h"
 #include "call.h"
 
 // Waits for `events` on `fd`, within the socket's timeout option of that name. Returns 0, -EAGAIN or -EINTR.
 int call_wait(struct call *call, int fd, short events, int timeout_option);
 
-// Writes "quicify: PROGRAM PREDICATE CONSEQUENCE" where the user will see it.
-void call_report(struct call *call, const char *predicate, const char *consequence);
+// Puts an escape on record under the caller's name, once for each process and kind in a row.
+void call_report(struct call *call, escape_t escape);
 
 // Fills in the callbacks of the socket logic, and opens `pidfd`.
 void call_begin(struct call *call);

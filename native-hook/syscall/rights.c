@@ -43,3 +43,12 @@ uint64_t rights_limit_to(pid_t thread) {
 }
 
 void rights_restore(uint64_t dropped) { toggle(dropped); }
+
+bool rights_become(uid_t user) {
+  uint64_t kept = rights_of(0) & (1 << CAP_SYS_PTRACE | 1 << CAP_SYS_RESOURCE);
+  if (sys(getuid) != 0 || sys(setresuid, -1, user, -1) < 0) return false;
+  toggle(kept);
+  return true;
+}
+
+void rights_return(void) { sys(setresuid, -1, 0, -1); }

@@ -108,6 +108,7 @@ export const RUN_FLAGS = {
   alpn: option(kinds.text("NAME", 255), "Plain mode: speak this protocol to any QUIC peer; none for no ALPN"),
   serverName: option(kinds.text("NAME", 253), "The name to ask peers for, which --ca then checks"),
   hook: option(kinds.choice("auto", "preload", "syscall"), "How to catch socket calls", { default: "auto" }),
+  strict: toggle("Let nothing slip past the hook; setuid programs then gain nothing"),
   fallback: option(kinds.choice("none", "tcp"), "What to use when QUIC is refused or gets no answer", {
     default: "none",
   }),

@@ -1,13 +1,15 @@
 // Serves the hook's requests: it makes sockets and listeners, and answers questions about them.
+import { fstatSync } from "node:fs";
 import { type Address, formatAddress, messageOf } from "../../src/core.js";
 import { codeOf } from "../errors.js";
 import type { Log } from "../log.js";
-import type { Peers } from "../peers/api.js";
+import type { Incoming, Listening, Peers } from "../peers/api.js";
 import type { Keeper } from "./keeper.js";
 import { Listener } from "./listener.js";
 import { closeAll, errno, native } from "./native.js";
 import {
   ENDPOINT_LENGTH,
+  keptKey,
   malformed,
   Refusal,
   RequestType,
@@ -17,7 +19,6 @@ import {
   readSetup,
   type Setup,
   SetupFlag,
-  setupToKeep,
   writePathInfo,
 } from "./protocol.js";
 import { Registry } from "./registry.js";
@@ -75,7 +76,7 @@ export class Dispatcher {
   }
 
   get busyConnections(): number {
-    let count = -this.listeners.size;
+    let count = 0;
     for (const entry of this.registry.entries.values()) if (entry.busy) count++;
     return count;
   }
@@ -96,13 +97,14 @@ export class Dispatcher {
     else this.answer(request, caller);
   }
 
-  private checkSetup(request: Request, setup: Setup, mostFds: number): Address {
+  private checkSetup(request: Request, setup: Setup, mostFds: number, mayBeUnbound = false): Address {
     if (request.fds.length < 2 || request.fds.length > mostFds)
       throw malformed("it has the wrong number of descriptors");
     if (native.localGetOption(request.fds[0], SOL_SOCKET, SO_DOMAIN) !== AF_UNIX)
       throw malformed("it has no pair");
     if (this.registry.entries.has(setup.id)) throw malformed("its id is taken");
     const bound = boundAddress(request.fds[1], TCP_PROTOCOLS);
+    if (bound.port === 0 && mayBeUnbound) return setup.local;
     if (bound.port === 0 || bound.port !== setup.local.port)
       throw malformed("its socket is bound to another port");
     return bound;
@@ -118,20 +120,42 @@ export class Dispatcher {
   }
 
   private listen(request: Request, caller: Caller): void {
-    const { peers, log, keeper } = this.options;
     const setup = readSetup(request.body, Role.Listener);
-    const address = { host: this.checkSetup(request, setup, 3).host, port: setup.quicPort };
-    const user = caller.trusted && setup.flags & SetupFlag.Restored ? setup.owner : caller.user;
+    // Only the keeper, which runs as we do, may speak for a listener whose TCP socket it does not have.
+    const restored = (setup.flags & SetupFlag.Restored) !== 0 && request.uid === process.geteuid?.();
+    const address = { host: this.checkSetup(request, setup, 3, restored).host, port: setup.quicPort };
+    const user = restored ? setup.owner : caller.user;
     if (!this.options.allows(user))
       throw new Refusal(errno.EACCES, `user ${user} may no longer use this server`);
     this.release(setup.local.port);
-    this.checkUdpPort(request, setup, address, { user, trusted: caller.trusted });
 
-    const kept = { fd: request.fds[0], setup: setupToKeep(setup, user, request.pid) };
-    const listener = new Listener(this.registry, log, request.fds, setup, user, () => {
-      this.listeners.delete(listener);
-      keeper.forget(kept);
-    });
+    const key = (restored && keptKey(setup)) || fstatSync(request.fds[1]).ino;
+    let listener = [...this.listeners].find((other) => other.key === key && other.port === setup.local.port);
+    if (listener && listener.user !== user) throw this.portTaken(setup, address);
+    if (!listener) {
+      this.checkUdpPort(request, setup, address, { user, trusted: caller.trusted });
+      const { log, keeper } = this.options;
+      const context = {
+        registry: this.registry,
+        log,
+        keeper,
+        onClose: (closed: Listener) => this.listeners.delete(closed),
+      };
+      const listening = this.takePort(request, setup, address, (incoming) => listener?.onIncoming(incoming));
+      listener = new Listener(context, key, setup, user, request.fds[1], listening);
+      this.listeners.add(listener);
+    }
+    listener.join(request.fds.splice(0, 2), setup, request.pid);
+    closeAll(request.fds.splice(0));
+    reply(request.fd, 0);
+  }
+
+  private takePort(
+    request: Request,
+    setup: Setup,
+    address: Address,
+    onIncoming: (incoming: Incoming) => void,
+  ): Listening {
     // The kernel has ruled on sharing the TCP port, and `checkUdpPort` on the rest.
     const port = {
       address,
@@ -143,15 +167,11 @@ export class Dispatcher {
       owner: { pid: request.pid },
     };
     try {
-      listener.start(peers.listen(port, (incoming) => listener.onIncoming(incoming)));
+      return this.options.peers.listen(port, onIncoming);
     } catch (error) {
       const code = errno[codeOf(error) as keyof typeof errno] ?? errno.EIO;
       throw code === errno.EADDRINUSE ? this.portTaken(setup, address) : new Refusal(code, messageOf(error));
     }
-    request.fds.length = 0;
-    this.listeners.add(listener);
-    keeper.keep(kept);
-    reply(request.fd, 0);
   }
 
   private checkUdpPort(request: Request, setup: Setup, address: Address, { user, trusted }: Caller): void {
@@ -174,13 +194,13 @@ export class Dispatcher {
   }
 
   private release(port: number): void {
-    for (const listener of this.listeners) if (listener.port === port) listener.closeIfHungUp();
+    for (const listener of this.listeners) if (listener.port === port) listener.closeIfUnheld();
     this.registry.clientsByPort.get(port)?.releasePort();
   }
 
   private answer(request: Request, caller: Caller): void {
     const { type, fd, fds } = request;
-    const known = type >= RequestType.Await && type <= RequestType.Shutdown;
+    const known = type >= RequestType.Await && type <= RequestType.Fetch;
     if (!known && type !== RequestType.Tune && type !== RequestType.Linger)
       throw malformed(`type ${type} is unknown`);
     const { id, value, extra } = readQuery(request.body);
@@ -210,12 +230,15 @@ export class Dispatcher {
       closeAll(fds.splice(0));
     } else if (type === RequestType.Linger && entry instanceof BridgedSocket) {
       entry.linger(fd);
+    } else if (type === RequestType.Fetch && entry instanceof Listener) {
+      reply(fd, entry.fetch(id));
     } else if (type === RequestType.Info) {
       reply(fd, 0, writePathInfo(entry.info()));
     } else {
       if (type === RequestType.Tune) entry.tune(keepAliveFrom(value, extra));
       if (type === RequestType.Abortive) entry.abortive = value !== 0;
       if (type === RequestType.Shutdown && entry instanceof BridgedSocket) entry.noteShutdown();
+      if (type === RequestType.Shutdown && entry instanceof Listener) entry.close(true);
       if (type === RequestType.Backlog && entry instanceof Listener) entry.setBacklog(value);
       reply(fd, 0);
     }

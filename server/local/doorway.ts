@@ -23,13 +23,25 @@ function clearStaleSocket(path: string): void {
   fs.unlinkSync(path);
 }
 
-function openLease(path: string): number {
+function makeLease(path: string): number {
   const { O_RDWR, O_CREAT, O_NOFOLLOW, O_NONBLOCK } = fs.constants;
   const fd = fs.openSync(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_NONBLOCK, 0o600);
   const status = fs.fstatSync(fd);
   if (status.isFile() && status.uid === process.geteuid?.() && (status.mode & 0o077) === 0) return fd;
   fs.closeSync(fd);
   throw new UserError(`${quoted(path)} must be a file that only this user can read. Remove it.`);
+}
+
+/** The lease of the server before this one, which its keeper has handed on. */
+function handedLease(): number | undefined {
+  const given = process.env.QUICIFY_LEASE_FD;
+  delete process.env.QUICIFY_LEASE_FD;
+  return given ? Number(given) : undefined;
+}
+
+function isSameFile(fd: number, path: string): boolean {
+  const [open, named] = [fs.fstatSync(fd), fs.existsSync(path) ? fs.statSync(path) : undefined];
+  return open.ino === named?.ino && open.dev === named.dev;
 }
 
 /** The pass outlasts the server, since running programs have read it. */
@@ -47,9 +59,9 @@ function keptPass(lease: number): Buffer {
 export class Doorway {
   /** The path's listener, and the abstract name's unless something else has that name. */
   readonly listeners: number[] = [];
-  private readonly lease: number;
-  private readonly pass: Buffer;
-  private readonly inode: number;
+  readonly lease: number;
+  readonly pass: Buffer;
+  private readonly inode: number | undefined;
   private announced = false;
 
   constructor(private readonly path: string) {
@@ -60,13 +72,18 @@ export class Doorway {
       );
     }
     try {
-      clearStaleSocket(path);
-      this.lease = openLease(`${path}.lease`);
+      const handed = handedLease();
+      // After a logout the path is gone, or a later server's. The programs that we are for know the abstract name.
+      const hasPath = handed === undefined || isSameFile(handed, `${path}.lease`);
+      if (hasPath) clearStaleSocket(path);
+      this.lease = handed ?? makeLease(`${path}.lease`);
       this.pass = keptPass(this.lease);
       const abstract = native.localListen(
         Buffer.from(`\0quicify1/${this.pass.subarray(0, PUBLIC_PASS_LENGTH)}`),
       );
       if (abstract >= 0) this.listeners.push(abstract);
+      if (!hasPath && abstract < 0) throw systemError(abstract, "bind its abstract name");
+      if (!hasPath) return;
       const named = native.localListen(Buffer.from(path));
       if (named < 0) throw systemError(named, "bind it");
       this.listeners.push(named);
@@ -94,6 +111,15 @@ export class Doorway {
     this.announced = true;
   }
 
+  /** The lease opened anew, so that a lock on it is its holder's own; or nothing. */
+  openLease(): number[] {
+    try {
+      return [fs.openSync(`/proc/self/fd/${this.lease}`, "r")];
+    } catch {
+      return [];
+    }
+  }
+
   /** Each hooked program holds a shared lock on the lease. */
   hasPrograms(): boolean {
     return native.localLockedByOthers(this.lease) === 1;
@@ -107,7 +133,10 @@ export class Doorway {
 
   private isOurs(): boolean {
     return (
-      this.listeners.length > 0 && fs.lstatSync(this.path, { throwIfNoEntry: false })?.ino === this.inode
+      this.listeners.length > 0 &&
+      this.inode !== undefined &&
+      fs.existsSync(this.path) &&
+      fs.lstatSync(this.path, { throwIfNoEntry: false })?.ino === this.inode
     );
   }
 }

@@ -1,5 +1,6 @@
 // The server's local side: the control socket, who may use it, and what each request goes to.
 import { messageOf, systemError } from "../../src/core.js";
+import type { Escapes } from "../escapes.js";
 import type { Log } from "../log.js";
 import type { Peers } from "../peers/api.js";
 import { type Caller, Dispatcher } from "./dispatch.js";
@@ -23,6 +24,9 @@ export interface ControlOptions {
   command(request: unknown, user: { readonly uid: number; readonly trusted: boolean }): unknown;
   /** Serves a call of the Linux QUIC socket API. The connection and the descriptors become the callee's. */
   quicCall?(request: Request): void;
+  readonly escapes?: Pick<Escapes, "record">;
+  /** The command that starts another server, should this one end while programs live. */
+  readonly revival?: readonly string[] | undefined;
 }
 
 export class Control implements RequestHandler {
@@ -36,7 +40,7 @@ export class Control implements RequestHandler {
   constructor(private readonly options: ControlOptions) {
     const { path, peers, log } = options;
     this.doorway = new Doorway(path);
-    this.keeper = new Keeper(path, log);
+    this.keeper = new Keeper(path, this.doorway, log, options.revival);
     this.dispatcher = new Dispatcher({
       peers,
       log,
@@ -83,6 +87,8 @@ export class Control implements RequestHandler {
       const caller = this.identify(request);
       if (request.type === RequestType.QuicApi) this.doorway.announceQuicSockets();
       if (request.type === RequestType.Command) this.runCommand(request, caller);
+      else if (request.type === RequestType.Escape) this.recordEscape(request);
+      else if (request.type === RequestType.Lease) this.lendLease(request, caller);
       else if (request.type !== RequestType.QuicApi) this.dispatcher.serve(request, caller);
       else if (this.options.quicCall) this.options.quicCall(request);
       else throw new Refusal(errno.EPROTONOSUPPORT, "this server does not offer the QUIC socket API");
@@ -110,6 +116,20 @@ export class Control implements RequestHandler {
       errno.EACCES,
       `user ${uid} may not use this server. Start it with --allow-user ${uid}.`,
     );
+  }
+
+  private recordEscape({ fd, fds, body, pid }: Request): void {
+    const texts = body.toString().split("\0");
+    if (fds.length > 0 || texts.length !== 5) throw malformed("an escape is not four texts");
+    this.options.escapes?.record(texts, pid);
+    reply(fd, 0);
+  }
+
+  private lendLease({ fd, fds }: Request, { trusted }: Caller): void {
+    if (fds.length > 0) throw malformed("a request for the lease has descriptors");
+    const lease = trusted ? this.doorway.openLease() : [];
+    reply(fd, lease.length > 0 ? 0 : errno.EACCES, "", lease);
+    closeAll(lease);
   }
 
   private runCommand({ fd, fds, body, uid }: Request, { trusted }: Caller): void {

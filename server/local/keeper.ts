@@ -3,9 +3,11 @@ import { spawn } from "node:child_process";
 import { resolve } from "node:path";
 import { checked, messageOf, nativePath } from "../../src/core.js";
 import type { Log } from "../log.js";
+import type { Doorway } from "./doorway.js";
 import { errno, native, SocketType, sendWithFds } from "./native.js";
 
 const RETRY = 20;
+const RESTART_PAUSE = 1000;
 
 export interface Kept {
   /** Our end of the listener's pair. */
@@ -21,8 +23,13 @@ export class Keeper {
 
   constructor(
     private readonly socketPath: string,
+    private readonly doorway: Pick<Doorway, "lease" | "pass">,
     private readonly log: Log,
-  ) {}
+    /** With this command the keeper also starts the next server, and so is needed from the start. */
+    private readonly revival: readonly string[] | undefined,
+  ) {
+    if (revival) this.start();
+  }
 
   keep(listener: Kept): void {
     this.kept.add(listener);
@@ -49,15 +56,25 @@ export class Keeper {
     try {
       checked(native.localSocketPair(SocketType.SequencedPacket, ends), "make a socket pair");
       this.channel = ends[0];
-      const env = { QUICIFY_HOOK_SOCKET: resolve(this.socketPath) };
+      const { revival, doorway } = this;
+      const env = {
+        ...(revival && process.env),
+        ...Object.fromEntries(revival?.map((word, index) => [`QUICIFY_REVIVE_${index}`, word]) ?? []),
+        QUICIFY_HOOK_SOCKET: resolve(this.socketPath),
+        QUICIFY_HOOK_PASS: doorway.pass.toString("latin1"),
+      };
       spawn(nativePath("quicify-keeper"), [], {
-        stdio: [ends[1], "ignore", "ignore"],
+        stdio: revival ? [ends[1], "inherit", "inherit", doorway.lease] : [ends[1], "ignore", "ignore"],
         env,
         cwd: "/",
         detached: true,
       })
         .on("error", (error) => this.onLost(error))
-        .on("exit", (status, signal) => this.onLost(`the keeper ended with ${signal ?? status}`))
+        .on("exit", (status, signal) => {
+          const wanted = this.channel >= 0 && signal !== null;
+          this.onLost(`the keeper ended with ${signal ?? status}`);
+          if (wanted && this.revival) this.retry = setTimeout(() => this.startAgain(), RESTART_PAUSE).unref();
+        })
         .unref();
       for (const listener of this.kept) this.unsent.add(listener);
     } catch (error) {
@@ -65,6 +82,11 @@ export class Keeper {
     } finally {
       native.localClose(ends[1]);
     }
+  }
+
+  private startAgain(): void {
+    if (this.channel < 0) this.start();
+    this.flush();
   }
 
   /** The next listener starts another keeper, so one that cannot run is not started in a loop. */

@@ -1,18 +1,24 @@
-// A program's listener: a pair on which we send one descriptor for each connection.
+// A program's listener, and its queue. Processes that each call listen on one TCP socket have a pair each, and
+// the listener lasts for as long as any process holds a pair or that socket.
 import fs from "node:fs";
-import { type Address, checked, systemError } from "../../src/core.js";
-import { Ready, reactor, type Watcher } from "../../src/stack.js";
+import { type Address, systemError } from "../../src/core.js";
+import { Ready, reactor } from "../../src/stack.js";
 import type { Log } from "../log.js";
 import type { ChannelOptions, Incoming, Listening } from "../peers/api.js";
-import { closeAll, errno, native, SocketType, sendWithFds } from "./native.js";
+import { Holders } from "./holders.js";
+import type { Keeper, Kept } from "./keeper.js";
+import { ListenerPair, QUEUED_PAIR, QUEUED_TCP, type Queued } from "./listener-pair.js";
+import { closeAll, errno, native } from "./native.js";
 import {
   Ability,
+  BACKLOG_AS_IT_IS,
   Endpoint,
   type PathInfo,
   Role,
   readId,
   type Setup,
   SetupFlag,
+  setupToKeep,
   Tag,
   TcpState,
 } from "./protocol.js";
@@ -24,20 +30,7 @@ import { type KeepAlive, keepAliveOf, setKeepAlive, tuningOf } from "./tuning.js
 const MAX_WAITING = 8192;
 const RETRY = 250;
 
-const QUEUED_PAIR = Buffer.from("q");
-const QUEUED_TCP = Buffer.from("t");
 const ends = new Int32Array(2);
-
-function weighMessage(): number {
-  checked(native.localSocketPair(SocketType.Stream, ends), "make a socket pair");
-  sendWithFds(ends[0], QUEUED_PAIR);
-  const weight = native.localQueued(ends[0], 1);
-  closeAll([...ends]);
-  return weight;
-}
-
-/** What one queued connection adds to SIOCOUTQ, which is how we see how many the program has not taken. */
-const MESSAGE_WEIGHT = weighMessage();
 
 function longestBacklog(): number {
   try {
@@ -54,38 +47,50 @@ export function writeEndpoint(tag: Buffer, at: number, address: Address, port: n
   tag.writeUInt16LE(port, at + Endpoint.Port);
 }
 
-export class Listener implements Parent, Watcher {
+export interface ListenerContext {
+  readonly registry: Registry;
+  readonly log: Log;
+  readonly keeper: Keeper;
+  onClose(listener: Listener): void;
+}
+
+export class Listener implements Parent {
   readonly id: number;
-  readonly busy = true;
+  /** The keeper brings it to the next server. */
+  readonly busy = false;
   readonly port: number;
   readonly quicPort: number;
-  abortive: boolean;
-  tcp: number;
-  tuning: ChannelOptions;
   readonly keepsErrors: boolean;
+  abortive: boolean;
+  tuning: ChannelOptions;
+  tcp = -1;
 
-  private readonly fd: number;
+  private readonly pairs = new Map<ListenerPair, Kept>();
+  /** Set while no process has a pair. */
+  private holders: Holders | undefined;
+  /** Connections then stay with us until a process asks, so that none is lost with a process that ends. */
+  private shared = false;
   /** The listener's own tag, rewritten for each connection. */
   private readonly tag: Buffer;
   private readonly alsoTcp: boolean;
-  private listening: Listening | undefined;
-  private backlog: number;
+  private backlog = longestBacklog();
   private readonly waiting: Incoming[] = [];
-  /** Connections within the backlog that the pair has no room for yet. */
-  private readonly overflow: { readonly fd: number; readonly kind: Buffer }[] = [];
+  /** Connections whose client has yet to hear that they were accepted. TCP would be waiting for its third segment. */
+  private readonly answered = new Set<Queued>();
+  private readonly queue: Queued[] = [];
   private tcpReady = false;
   private retry: NodeJS.Timeout | undefined;
+  private closed = false;
 
   constructor(
-    private readonly registry: Registry,
-    private readonly log: Log,
-    [fd, tcp]: readonly number[],
+    private readonly context: ListenerContext,
+    /** The inode of the program's TCP socket. */
+    readonly key: number,
     setup: Setup,
     readonly user: number,
-    private readonly onClose: () => void,
+    tcp: number,
+    private readonly listening: Listening,
   ) {
-    this.fd = fd;
-    this.tcp = tcp;
     this.id = setup.id;
     this.port = setup.local.port;
     this.quicPort = setup.quicPort;
@@ -95,21 +100,22 @@ export class Listener implements Parent, Watcher {
     this.alsoTcp = (setup.flags & SetupFlag.AlsoTcp) !== 0;
     this.tag = Buffer.alloc(Tag.Length, setup.bytes);
     this.tag[Tag.Role] = Role.Accepted;
-    this.backlog = Math.min(setup.backlog, longestBacklog());
   }
 
-  /** From here on the descriptors are the listener's. */
-  start(listening: Listening): void {
-    this.listening = listening;
-    this.registry.add(this);
-    reactor.watch(this.fd, this, 0);
-    if (!this.alsoTcp) return;
-    native.localNeverBlock(this.tcp);
-    const onReady = (): void => {
-      this.tcpReady = true;
-      this.admit();
-    };
-    reactor.watch(this.tcp, { onReady }, Ready.In);
+  /** Takes over our end of a process's pair, and a descriptor of the TCP socket. */
+  join([fd, tcp]: readonly number[], setup: Setup, pid: number): void {
+    const pair = new ListenerPair(setup.id, fd, (setup.flags & SetupFlag.Fetches) !== 0, (which, hungUp) =>
+      hungUp ? this.drop(which) : this.admit(),
+    );
+    const kept = { fd, setup: setupToKeep(setup, this.user, pid, this.key) };
+    this.shared ||= this.pairs.size > 0 || (setup.flags & SetupFlag.Shared) !== 0;
+    this.pairs.set(pair, kept);
+    this.context.registry.entries.set(pair.id, this);
+    this.context.keeper.keep(kept);
+    // The keeper's socket only stands in for the program's.
+    if (this.tcp >= 0 && setup.flags & SetupFlag.Restored) native.localClose(tcp);
+    else this.holdTcp(tcp);
+    this.setBacklog(setup.backlog === BACKLOG_AS_IT_IS ? this.backlog : setup.backlog);
   }
 
   setBacklog(backlog: number): void {
@@ -135,62 +141,111 @@ export class Listener implements Parent, Watcher {
     this.admit();
   }
 
-  onReady(events: number): void {
-    if (events & Ready.HangUp) this.close();
-    else this.admit();
+  /** For the hook that took a bell from the pair with that id. Returns 0 or an errno. */
+  fetch(id: number): number {
+    const error = [...this.pairs.keys()].find((pair) => pair.id === id)?.answerBell(this.queue) ?? 0;
+    this.admit();
+    return error;
   }
 
-  /** Asks the kernel, since the event may still be on its way. */
-  closeIfHungUp(): void {
-    if (native.localHungUp(this.fd)) this.close();
+  /** Asks the kernel who is left, since the events may still be on their way. */
+  closeIfUnheld(): void {
+    for (const pair of this.pairs.keys()) if (pair.hungUp) this.drop(pair);
+    if (this.holders && !this.holders.remain()) this.close();
   }
 
-  close(): void {
-    if (this.tcp < 0) return;
+  /** `stopped` says that the program shut it down. */
+  close(stopped = false): void {
+    if (this.closed) return;
+    this.closed = true;
     clearInterval(this.retry);
-    reactor.unwatch(this.fd);
-    reactor.unwatch(this.tcp);
-    for (const { fd, kind } of this.overflow.splice(0)) {
+    for (const pair of this.pairs.keys()) this.remove(pair, stopped);
+    for (const { fd, kind } of [...this.queue.splice(0), ...this.answered]) {
       if (kind === QUEUED_TCP) native.localResetOnClose(fd);
       native.localClose(fd);
     }
-    closeAll([this.fd, this.tcp]);
-    this.tcp = -1;
+    this.answered.clear();
+    this.holdTcp(-1);
     for (const incoming of this.waiting.splice(0)) incoming.refuse();
-    this.listening?.close();
-    this.registry.remove(this);
-    this.onClose();
+    this.listening.close();
+    this.context.onClose(this);
+  }
+
+  private holdTcp(tcp: number): void {
+    this.holders?.close();
+    this.holders = undefined;
+    if (this.tcp >= 0) native.localClose(this.letGoOfTcp());
+    this.tcp = tcp;
+    if (tcp < 0 || !this.alsoTcp) return;
+    native.localNeverBlock(tcp);
+    const onReady = (): void => {
+      this.tcpReady = true;
+      this.admit();
+    };
+    reactor.watch(tcp, { onReady }, Ready.In);
+  }
+
+  private letGoOfTcp(): number {
+    const { tcp } = this;
+    reactor.unwatch(tcp);
+    this.tcp = -1;
+    this.tcpReady = false;
+    return tcp;
+  }
+
+  private remove(pair: ListenerPair, stopped: boolean): void {
+    const kept = this.pairs.get(pair);
+    if (kept) this.context.keeper.forget(kept);
+    this.pairs.delete(pair);
+    this.context.registry.entries.delete(pair.id);
+    pair.close(stopped);
+  }
+
+  private drop(pair: ListenerPair): void {
+    this.remove(pair, false);
+    if (this.pairs.size > 0) return;
+    this.holders = new Holders(this.letGoOfTcp());
+    this.shared = true;
+    if (this.holders.remain()) this.watchForRoom();
+    else this.close();
   }
 
   private queued(): number {
-    return Math.floor(native.localQueued(this.fd, 1) / MESSAGE_WEIGHT) + this.overflow.length;
+    let count = this.queue.length + this.answered.size;
+    for (const pair of this.pairs.keys()) count += pair.count();
+    return count;
   }
 
   private admit(): void {
-    this.flush();
     // As in the kernel, the queue holds one more than the backlog.
     let room = this.waiting.length > 0 || this.tcpReady ? this.backlog + 1 - this.queued() : 0;
     // The room may be that of a closed listener, whose queue the kernel has emptied.
-    if (room > 0 && native.localHungUp(this.fd)) {
-      this.close();
-      return;
-    }
+    if (room > 0 || this.holders) this.closeIfUnheld();
+    if (this.closed) return;
     while (room > 0 && (this.waiting.length > 0 || this.tcpReady)) {
       const incoming = this.waiting.shift();
       if (incoming && this.takeQuic(incoming)) room--;
       if (room > 0 && this.tcpReady && this.takeTcp()) room--;
       else if (!incoming) break;
-      this.flush();
     }
-    this.watchForRoom(this.waiting.length > 0 || this.tcpReady || this.overflow.length > 0);
+    this.offer();
   }
 
-  /** The pair reports room only once it is mostly empty, and nothing reports a free descriptor: hence a timer too. */
-  private watchForRoom(wanted: boolean): void {
+  private offer(): void {
+    for (const pair of this.pairs.keys()) {
+      if (this.queue.length > 0 && (!this.shared || !pair.fetches)) pair.fill(this.queue);
+      if (this.queue.length > 0) pair.ring();
+    }
+    this.watchForRoom();
+  }
+
+  /** Nothing reports a free descriptor, the last holder's end, or a process that died with a bell: hence a timer too. */
+  private watchForRoom(): void {
+    const wanted = this.waiting.length + this.queue.length > 0 || this.tcpReady || this.holders !== undefined;
     if (wanted === (this.retry !== undefined)) return;
     clearInterval(this.retry);
     this.retry = wanted ? setInterval(() => this.admit(), RETRY) : undefined;
-    reactor.want(this.fd, wanted ? Ready.Out : 0);
+    for (const pair of this.pairs.keys()) pair.wantRoom(wanted);
   }
 
   private takeQuic(incoming: Incoming): boolean {
@@ -208,14 +263,20 @@ export class Listener implements Parent, Watcher {
       closeAll([theirs, ours]);
       return false;
     }
-    new AcceptedSocket(this.registry, ours, readId(this.tag), this, channel);
-    this.overflow.push({ fd: theirs, kind: QUEUED_PAIR });
+    const queued = { fd: theirs, kind: QUEUED_PAIR };
+    this.answered.add(queued);
+    new AcceptedSocket(this.context.registry, ours, readId(this.tag), this, channel);
+    channel.whenEstablished(() => {
+      if (!this.answered.delete(queued)) return;
+      this.queue.push(queued);
+      this.offer();
+    });
     return true;
   }
 
   private takeTcp(): boolean {
     const fd = native.localAccept(this.tcp, 0);
-    if (fd >= 0) this.overflow.push({ fd, kind: QUEUED_TCP });
+    if (fd >= 0) this.queue.push({ fd, kind: QUEUED_TCP });
     else if (fd === -errno.EAGAIN || fd === -errno.EINVAL) this.tcpReady = false;
     else this.warn(fd);
     return fd >= 0;
@@ -223,14 +284,6 @@ export class Listener implements Parent, Watcher {
 
   private warn(result: number): void {
     const cause = systemError(result, "take a connection").message;
-    this.log.error("a listener cannot take a connection", { port: this.port, cause });
-  }
-
-  private flush(): void {
-    for (let next = this.overflow.at(0); next; next = this.overflow.at(0)) {
-      if (sendWithFds(this.fd, next.kind, [next.fd]) < 0) return;
-      native.localClose(next.fd);
-      this.overflow.shift();
-    }
+    this.context.log.error("a listener cannot take a connection", { port: this.port, cause });
   }
 }

@@ -12,6 +12,7 @@ export const ENDPOINT_LENGTH = 24;
 const SETUP_LENGTH = 608;
 const QUERY_LENGTH = 16;
 const MAX_BALLAST = 2 ** 21;
+export const BACKLOG_AS_IT_IS = 2 ** 31;
 
 export const enum RequestType {
   Connect = 1,
@@ -25,6 +26,9 @@ export const enum RequestType {
   Command,
   QuicApi,
   Shutdown,
+  Escape,
+  Lease,
+  Fetch,
   Tune = 20,
   Linger,
 }
@@ -37,6 +41,8 @@ export const enum SetupFlag {
   AlsoTcp = 16,
   V6Only = 32,
   Restored = 64,
+  Fetches = 128,
+  Shared = 256,
 }
 
 export const enum Role {
@@ -216,11 +222,17 @@ export function readSetup(bytes: Buffer, role: Role.Client | Role.Listener): Set
 }
 
 /** A listener's setup as the keeper will present it to the next server. */
-export function setupToKeep(setup: Setup, owner: number, pid: number): Buffer {
+export function setupToKeep(setup: Setup, owner: number, pid: number, key: number): Buffer {
   const bytes = Buffer.from(setup.bytes);
+  bytes.writeUIntLE(key, Tag.Remote, 6);
   bytes.writeUInt32LE(owner, SetupField.Owner);
   bytes.writeInt32LE(pid, SetupField.Pid);
   return bytes;
+}
+
+/** What tells the pairs of one listener from those of another. It is kept where a connection has its peer. */
+export function keptKey(setup: Setup): number {
+  return setup.bytes.readUIntLE(Tag.Remote, 6);
 }
 
 /** The kernel's numbers for the states of TCP. */

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { spawnSync } from "node:child_process";
 import path from "node:path";
 import { test } from "node:test";
+import { ERRORS_BY_PIPE } from "../launch/support.js";
 import { namespace } from "../support/netns.js";
 import { ROOT, run } from "../support/processes.js";
 import { fc, property } from "../support/property.js";
@@ -11,6 +12,14 @@ const LIBRARY = path.join(ROOT, "build/libquicify.so");
 const hookedBy = (settings) => ({
   env: { LD_PRELOAD: LIBRARY, QUICIFY_HOOK_SOCKET: "/nonexistent", ...settings },
 });
+
+/** The hook writes to no socket, which is what Node would give the program. */
+const withErrorsPiped = (settings, ...argv) => [
+  ...ERRORS_BY_PIPE,
+  "env",
+  ...Object.entries(hookedBy(settings).env).map((entry) => entry.join("=")),
+  ...argv,
+];
 
 // With no server, a socket that is selected fails with ENETDOWN, and any other is the kernel's.
 const SELECTED = python(`
@@ -85,8 +94,7 @@ test("a bad setting stops the program and names the flag", async (t) => {
     ["ALPN", "a".repeat(256), /--alpn is too long/],
   ];
   for (const [name, value, message] of faults) {
-    const result = await run(t, ["echo", "ran"], {
-      ...hookedBy({ [`QUICIFY_HOOK_${name}`]: value }),
+    const result = await run(t, withErrorsPiped({ [`QUICIFY_HOOK_${name}`]: value }, "echo", "ran"), {
       check: false,
     });
     assert.deepEqual([result.status, result.stdout], [125, ""], value);
@@ -117,10 +125,8 @@ property(
   "any text as a setting is taken or refused, and never crashes",
   [fc.constantFrom("ONLY", "KINDS", "QUIC_PORTS"), fc.array(fc.constantFrom(...PIECES), { maxLength: 9 })],
   (name, pieces) => {
-    const { status, stderr } = spawnSync(
-      "/bin/true",
-      hookedBy({ [`QUICIFY_HOOK_${name}`]: pieces.join("") }),
-    );
+    const [shell, ...words] = withErrorsPiped({ [`QUICIFY_HOOK_${name}`]: pieces.join("") }, "/bin/true");
+    const { status, stderr } = spawnSync(shell, words);
     assert.match(`${status} ${stderr}`, /^(0 |125 quicify: -.+\n)$/);
   },
   { runs: 80 },

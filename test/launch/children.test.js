@@ -1,11 +1,11 @@
 // The hook follows a preloaded program's children.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { bridge } from "../hook/support.js";
 import { needs } from "../support/needs.js";
 import { needsNamespaces } from "../support/netns.js";
-import { host, run } from "../support/processes.js";
-import { compile, executable, WITHOUT_LIBC } from "./support.js";
+import { host } from "../support/processes.js";
+import { compile, compilePublic, executable, WITHOUT_LIBC } from "./support.js";
+import { hostOf, USERS } from "./users.js";
 
 const CALLS = `execve execv execvp execvpe execl execlp execle execveat syscall posix_spawn posix_spawnp vfork
   system popen`.split(/\s+/);
@@ -26,32 +26,27 @@ test("every way of starting a child keeps the hook after clearenv", needs("cc"),
 });
 
 test("a static child is bridged, however it is started", needsNamespaces("cc"), async (t) => {
-  const machine = await bridge(t);
-  const [parent, child] = await Promise.all([compile(t, "start-child"), compile(t, "raw", WITHOUT_LIBC)]);
-  const { stdout, stderr } = await machine.run(["sh", "-c", EACH_CALL, parent, child, ...CALLS]);
-  assert.deepEqual([stdout, stderr], ["raw calls\n".repeat(CALLS.length), ""]);
-  machine.netns.assertNoTcp();
+  const [parent, child] = await Promise.all([
+    compilePublic(t, "start-child"),
+    compilePublic(t, "raw", WITHOUT_LIBC),
+  ]);
+  for (const user of USERS) {
+    const machine = await hostOf(t, user);
+    const { stdout, stderr } = await machine.told([
+      "sh",
+      "-c",
+      EACH_CALL,
+      parent,
+      child,
+      ...CALLS,
+      "fexecve",
+    ]);
+    assert.deepEqual([stdout, stderr], ["raw calls\n".repeat(CALLS.length + 1), ""]);
+    machine.netns.assertNoTcp();
+  }
 });
 
 test("a static child keeps its name, arguments and process id", needs("/bin/busybox"), async (t) => {
   const script = 'echo $$; exec -a sh /bin/busybox -c \'echo $$ "$0"\' "two words"';
   assert.match((await host(t).run(["bash", "-c", script])).stdout, /^(\d+)\n\1 two words\n$/);
-});
-
-test("the user is told of a child that is not bridged", needsNamespaces("cc"), async (t) => {
-  const machine = await bridge(t);
-  const [parent, child, restrict] = await Promise.all([
-    compile(t, "start-child"),
-    compile(t, "raw", WITHOUT_LIBC),
-    compile(t, "restrict"),
-  ]);
-  const results = [
-    await machine.run(["env", child], { flags: ["--hook", "preload"] }),
-    await machine.run([parent, "fexecve", child]),
-    await run(t, [restrict, "pidfd_getfd", ...machine.hooked(["env", child])]),
-  ];
-  for (const { stdout, stderr } of results) {
-    assert.equal(stdout, "raw calls\n");
-    assert.match(stderr, /is not bridged.*stay TCP/);
-  }
 });

@@ -5,7 +5,7 @@ import fs from "node:fs";
 import path from "node:path";
 import { describe, test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
-import { PYTHON } from "../hook/support.js";
+import { asUser, PYTHON } from "../hook/support.js";
 import { linkedNamespaces, namespace, needsNamespaces } from "../support/netns.js";
 import { atEnd, host, QUICIFY, servingHost, tempFolder, until } from "../support/processes.js";
 import { processesWith, SYSCALL } from "./support.js";
@@ -17,7 +17,15 @@ function freshHost(t, netns) {
   const runtime = tempFolder(t);
   const machine = host(t, { netns, env: { XDG_RUNTIME_DIR: runtime } });
   atEnd(t, () => {
-    for (const { pid } of serversOf(machine)) process.kill(pid, "SIGKILL");
+    // The keeper goes first, or it would start another server.
+    const all = processesWith(`QUICIFY_HOME=${machine.home}`);
+    for (const { pid } of [...all.filter(({ name }) => name === "quicify-keeper"), ...serversOf(machine)]) {
+      try {
+        process.kill(pid, "SIGKILL");
+      } catch (error) {
+        assert.equal(error.code, "ESRCH");
+      }
+    }
   });
   return Object.assign(machine, { runtime });
 }
@@ -74,16 +82,51 @@ describe("the on-demand server", { concurrency: true, ...needsNamespaces("nc", P
     });
   }
 
-  test("starts again after it was killed, and says why when it cannot", async (t) => {
+  for (const user of ["root", "nobody"]) {
+    test(`comes back by itself after a crash, with ${user}'s listeners, also after a logout`, async (t) => {
+      const netns = await namespace(t);
+      const machine = freshHost(t, { ...netns, enter: [...netns.enter, ...asUser(user)] });
+      if (user === "nobody")
+        for (const folder of [machine.home, machine.runtime]) fs.chownSync(folder, 65_534, 65_534);
+      const script =
+        "nc -dkl 7000 & while read -r line; do until echo $line | nc -N 127.0.0.1 7000; do sleep 0.1; done; done; kill $!";
+      const program = machine.startQuicify(["run", "sh", "-c", script]);
+      const say = (word) => program.child.stdin.write(`${word}\n`) && program.waitFor(new RegExp(word));
+      const crash = () => process.kill(serversOf(machine)[0].pid, "SIGKILL");
+      await say("first");
+      crash();
+      await say("second");
+      fs.rmSync(machine.runtime, { recursive: true });
+      await say("third");
+      crash();
+      await say("fourth");
+      netns.assertNoTcp();
+      program.child.stdin.end();
+      await until(() => processesWith(`QUICIFY_HOME=${machine.home}`).length === 0, "everything to end");
+    });
+  }
+
+  test("stays for a program that has changed user and has no supervisor", async (t) => {
     const machine = freshHost(t, await namespace(t));
-    const killServer = async () => {
-      process.kill(serversOf(machine)[0].pid, "SIGKILL");
-      await until(() => serversOf(machine).length === 0, "the server to die");
-    };
-    for (let round = 0; round < 2; round++) {
-      await machine.startQuicify(["run", "sh", "-c", "echo ready; read -r _"]).waitFor(/ready/);
-      await killServer();
-    }
+    const control = freshHost(t, machine.netns);
+    const program = machine.startQuicify([
+      "run",
+      "--hook",
+      "preload",
+      ...asUser("nobody"),
+      "sh",
+      "-c",
+      "echo ready; read -r _",
+    ]);
+    await program.waitFor(/ready/);
+    const before = serversOf(machine);
+    await control.quicify(["run", "true"]);
+    await until(() => serversOf(control).length === 0, "the other server to end");
+    assert.deepEqual([before.length, serversOf(machine)], [1, before]);
+  });
+
+  test("says why it cannot start", async (t) => {
+    const machine = freshHost(t, await namespace(t));
     const env = { QUICLY_SERVER_ARGS: "-c /absent.pem" };
     const { status, stdout, stderr } = await machine.quicify(["run", "echo", "ran"], { env, check: false });
     assert.deepEqual([status, stdout], [125, ""]);

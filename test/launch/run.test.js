@@ -8,12 +8,16 @@ import { needs } from "../support/needs.js";
 import { host, QUICIFY, ROOT, run, tempFolder } from "../support/processes.js";
 import { compile, executable, SYSCALL, WITHOUT_LIBC } from "./support.js";
 
-const LIBRARY = path.join(fs.realpathSync(ROOT), "build/libquicify.so");
+const LIBRARY = "libquicify.so";
 
 async function hookVariables(machine, args, options) {
   const { stdout } = await machine.quicify(["run", ...args, "env"], options);
   const entries = [...stdout.matchAll(/^(?:QUICIFY_HOOK_(\w+)|(LD_PRELOAD))=(.*)$/gm)];
-  return Object.fromEntries(entries.map(([, name, other, value]) => [name ?? other, value]));
+  // These depend on the user's rights, as does the folder of the library.
+  const settings = entries.filter(([, name]) => !["NET", "INSTALLED"].includes(name));
+  return Object.fromEntries(
+    settings.map(([, name, other, value]) => (name ? [name, value] : [other, value.replace(/[^:]*\//, "")])),
+  );
 }
 
 async function assertRefused(machine, argv, flags, status, message) {
@@ -25,7 +29,7 @@ async function assertRefused(machine, argv, flags, status, message) {
 test("every flag reaches the hook, and a relative socket survives a change of folder", async (t) => {
   const cwd = fs.realpathSync(tempFolder(t));
   const flags = `-u q.sock -q 2,1,123456 -q 10,1,6 --only connect:10.0.0.0/8:80-90 --only 443 --except [::1]:22
-    --quic-port 53=8853 --alpn h3 --server-name example.test --fallback tcp --also-tcp --fast-open --`;
+    --quic-port 53=8853 --alpn h3 --server-name example.test --fallback tcp --also-tcp --fast-open --strict --`;
   assert.deepEqual(await hookVariables(host(t), flags.split(/\s+/), { cwd }), {
     SOCKET: `${cwd}/q.sock`,
     KINDS: "2,1,123456 10,1,6",
@@ -37,6 +41,7 @@ test("every flag reaches the hook, and a relative socket survives a change of fo
     FALLBACK: "tcp",
     ALSO_TCP: "1",
     FAST_OPEN: "1",
+    STRICT: "1",
     LD_PRELOAD: LIBRARY,
   });
 });
@@ -119,22 +124,15 @@ test("a program that the hook cannot reach is refused with the reason", needs("c
   await machine.run([privileged]);
   if ((await run(t, ["findmnt", "-T", privileged])).stdout.includes("nosuid")) return;
   fs.chownSync(privileged, 65_534, 65_534);
+  const withoutAdmin = host(t, { netns: { enter: ["setpriv", "--bounding-set=-sys_admin"] } });
   for (const [mode, message] of [
     [0o4755, /is setuid/],
     [0o2755, /is setgid/],
   ]) {
     fs.chmodSync(privileged, mode);
-    await assertRefused(machine, [privileged], [], 126, message);
+    await assertRefused(machine, [privileged], ["--hook", "preload"], 126, message);
+    await assertRefused(withoutAdmin, [privileged], [], 126, message);
   }
-  assert.match((await machine.run(["env", privileged])).stderr, /is setgid, so it is not bridged/);
-});
-
-test("a program that links liburing is warned about", needs("cc"), async (t) => {
-  const library = path.join(tempFolder(t), "liburing.so.2");
-  await run(t, ["cc", "-shared", "-x", "c", "/dev/null", "-Wl,-soname,liburing.so.2", "-o", library]);
-  const flags = ["-Wl,--no-as-needed", library, `-Wl,-rpath,${path.dirname(library)}`];
-  const program = await compile(t, "start-child", flags);
-  assert.match((await host(t).run([program, "execv", "/bin/true"])).stderr, /links liburing.*stay TCP/);
 });
 
 test(

@@ -48,3 +48,20 @@ export const supervisorsOf = (host) =>
 export function stateOf(pid) {
   return /\) (\w)/.exec(fs.readFileSync(`/proc/${pid}/stat`, "utf8"))[1];
 }
+
+/** The prefix under which a command's standard error is a pipe, and not the socket that Node gives a child. */
+export const ERRORS_BY_PIPE = [
+  "bash",
+  "-o",
+  "pipefail",
+  "-pc",
+  '{ "$@" 2>&1 >&3 3>&- | cat >&2; } 3>&1',
+  "bash",
+];
+
+/** Builds a file of `programs/` where every user can run it. */
+export async function compilePublic(t, name, flags) {
+  const output = await compile(t, name, flags);
+  fs.chmodSync(path.dirname(output), 0o755);
+  return output;
+}

@@ -2,12 +2,12 @@
 // package can supply, so `npm test` leaves it out.
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { compile, SYSCALL, WITHOUT_LIBC } from "../launch/support.js";
+import { compile, ERRORS_BY_PIPE, SYSCALL, WITHOUT_LIBC } from "../launch/support.js";
 import { needs } from "../support/needs.js";
-import { host } from "../support/processes.js";
+import { host, run } from "../support/processes.js";
 
 test("a 32-bit descendant is reported", needs("cc"), async (t) => {
   const program = await compile(t, "socket-32", ["-m32", ...WITHOUT_LIBC]);
-  const { stderr } = await host(t).run(["env", program], { flags: SYSCALL });
+  const { stderr } = await run(t, [...ERRORS_BY_PIPE, ...host(t).hooked(["env", program], SYSCALL)]);
   assert.match(stderr, /^quicify: socket-32 is a 32-bit program, so it is not bridged/);
 });

@@ -160,7 +160,6 @@ test("what the system forbids is named with its remedy", needs("cc", "root", "se
     [[...underYama(2), restrict, "pidfd_getfd"], /kernel.yama.ptrace_scope to 1/],
     [[restrict, "seccomp"], /seccomp user notification is refused.*Linux 5.15/],
     [[restrict, "supervised"], /another seccomp supervisor.*--hook preload/],
-    [hooked([]), /already under the syscall hook/],
   ]) {
     const { status, stdout, stderr } = await run(t, [...prefix, ...hooked(["echo", "ran"])], {
       check: false,

@@ -11,7 +11,7 @@ import tempfile
 import traceback
 
 sys.dont_write_bytecode = True
-import accepting, addresses, connecting, descriptors, endings, options, resets, transfers
+import accepting, addresses, connecting, descriptors, endings, options, resets, sharing, transfers
 from kit import CASES, PATIENCE
 
 AT_ONCE = 8
