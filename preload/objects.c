@@ -1,6 +1,7 @@
 #include "objects.h"
 
 #include <string.h>
+#include <sys/param.h>
 
 #include "front.h"
 #include "net.h"
@@ -24,24 +25,35 @@ static int kind_of_call(uint32_t number) {
 }
 
 #if defined(__x86_64__)
-// A call's number is moved to eax or rax shortly before the instruction. Unoptimised code has one instruction
-// for all calls, and passes a number and a family to it.
+enum { REACH = 32, MOVE_TO_EAX = 0xb8, MOVE_TO_EDI = 0xbf, MOVE_TO_RAX = 0xc0, RETURN = 0xc3 };
+
+// Whether the code loads (SYS_socket, AF_INET or AF_INET6, SOCK_STREAM) as the arguments of a function.
+static bool passes_socket_call(const uint8_t *code, size_t size) {
+  for (const uint8_t *at = code; (at = memmem(at, code + size - at, "\xbf\x29\0\0\0", 5)); at += 5) {
+    const uint8_t *start = at - MIN(REACH, at - code);
+    size_t length = MIN(2 * REACH, code + size - start);
+    if ((memmem(start, length, "\xbe\x02\0\0\0", 5) || memmem(start, length, "\xbe\x0a\0\0\0", 5)) &&
+        memmem(start, length, "\xba\x01", 2))
+      return true;
+  }
+  return false;
+}
+
+// A call's number is loaded shortly before the instruction, or is passed to a function that has it. In much
+// code these bytes also occur by chance, so there only a load of the call's own register counts.
 static int calls_in(const uint8_t *code, size_t size) {
-  enum { REACH = 32, MOVE_TO_EAX = 0xb8, OF_RAX = 0xc0, RETURN = 0xc3 };
-  int calls = 0;
+  int calls = 0, last_move = size < MAX_NAMES ? MOVE_TO_EDI : MOVE_TO_EAX;
   bool any = false;
   for (const uint8_t *at = code; (at = memmem(at, code + size - at, "\x0f\x05", 2)); at += 2) {
     any = true;
     for (const uint8_t *move = at - 5; move >= code && at - move <= REACH; move--) {
       uint32_t number;
       memcpy(&number, move + 1, sizeof number);
-      if ((*move == MOVE_TO_EAX || *move == OF_RAX) && move[5] != RETURN) calls |= kind_of_call(number);
+      bool loads = (*move >= MOVE_TO_EAX && *move <= last_move) || *move == MOVE_TO_RAX;
+      if (loads && move[5] != RETURN) calls |= kind_of_call(number);
     }
   }
-  bool passed = any && size < MAX_NAMES &&
-                (memmem(code, size, "\xbe\x02\0\0\0\xbf\x29\0\0\0", 10) ||
-                 memmem(code, size, "\xbe\x0a\0\0\0\xbf\x29\0\0\0", 10));
-  return passed ? calls | CALLS_SOCKET | CALLS_CONNECT : calls;
+  return any && passes_socket_call(code, size) ? calls | CALLS_SOCKET | CALLS_CONNECT : calls;
 }
 #else
 // A call's number is moved to x8 or w8 shortly before the instruction.

@@ -12,12 +12,13 @@
 
 // What bridging a socket takes, besides the call that the program made.
 static const int NEEDED[] = {
-    SYS_getsockname, SYS_getpeername, SYS_getsockopt, SYS_setsockopt, SYS_socket,    SYS_socketpair,
-    SYS_bind,        SYS_connect,     SYS_shutdown,   SYS_sendto,     SYS_sendmsg,   SYS_recvfrom,
-    SYS_recvmsg,     SYS_ppoll,       SYS_fcntl,      SYS_ioctl,      SYS_dup3,      SYS_epoll_ctl,
-    SYS_pipe2,       SYS_vmsplice,    SYS_splice,     SYS_eventfd2,   SYS_getrandom, SYS_geteuid,
-    SYS_fstat,       SYS_openat,      SYS_readlinkat, SYS_getdents64, SYS_nanosleep, SYS_rt_sigprocmask,
-    SYS_prlimit64};
+    SYS_getsockname, SYS_getpeername,  SYS_getsockopt,   SYS_setsockopt,     SYS_socket,
+    SYS_socketpair,  SYS_bind,         SYS_connect,      SYS_shutdown,       SYS_sendto,
+    SYS_sendmsg,     SYS_recvfrom,     SYS_recvmsg,      SYS_ppoll,          SYS_fcntl,
+    SYS_ioctl,       SYS_dup3,         SYS_epoll_ctl,    SYS_pipe2,          SYS_vmsplice,
+    SYS_splice,      SYS_eventfd2,     SYS_getrandom,    SYS_geteuid,        SYS_fstat,
+    SYS_openat,      SYS_readlinkat,   SYS_getdents64,   SYS_nanosleep,      SYS_rt_sigprocmask,
+    SYS_prlimit64,   SYS_rt_sigaction, SYS_rt_sigreturn, SYS_rt_sigtimedwait};
 static const int OPENING[] = {SYS_connect, SYS_listen, SYS_accept, SYS_accept4};
 
 enum { MAY_ALLOW = 1, MAY_REFUSE = 2 };

@@ -6,6 +6,7 @@
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/param.h>
+#include <sys/resource.h>
 #include <sys/uio.h>
 
 #include "../system.h"
@@ -73,6 +74,14 @@ long call_proc_number(const struct call *call, const char *file, const char *lab
   char text[PROC_TEXT_SIZE];
   const char *line = strstr(call_read_proc(call, file, text), label);
   return line ? strtol(line + strlen(label), NULL, base) : -1;
+}
+
+uint64_t call_limit(const struct call *call, int resource, const char *label) {
+  struct rlimit limit;
+  if (sys(prlimit64, call->request.pid, resource, NULL, &limit) == 0) return limit.rlim_cur;
+  // That call takes CAP_SYS_RESOURCE for another user's process. "unlimited" reads as zero.
+  long shown = call_proc_number(call, "limits", label, 10);
+  return shown > 0 ? (uint64_t)shown : RLIM_INFINITY;
 }
 
 pid_t call_process(const struct call *call) {

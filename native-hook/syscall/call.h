@@ -53,11 +53,14 @@ int call_get_fd(struct call *call, int number);
 // The number after `label` near the start of one of the thread's files in /proc, or -1.
 long call_proc_number(const struct call *call, const char *file, const char *label, int base);
 
+// One of the caller's soft limits, with the words for it in /proc. RLIM_INFINITY if it cannot be learnt.
+uint64_t call_limit(const struct call *call, int resource, const char *label);
+
 // The process that the calling thread belongs to.
 pid_t call_process(const struct call *call);
 
 // The start of one of the thread's files in /proc; empty if it cannot be read.
-enum { PROC_TEXT_SIZE = 512 };
+enum { PROC_TEXT_SIZE = 2048 };
 char *call_read_proc(const struct call *call, const char *name, char text[PROC_TEXT_SIZE]);
 
 // Each lets the thread go on. The first gives it `fd`, with these O_ flags, as the call's result.

@@ -89,10 +89,9 @@ static int wait_readable(hook_front_t *front, int fd) {
 
 static bool has_room(hook_front_t *front) {
   struct call *call = (struct call *)front;
-  struct rlimit limit;
-  if (sys(prlimit64, call->request.pid, RLIMIT_NOFILE, NULL, &limit) < 0) return true;
+  uint64_t limit = call_limit(call, RLIMIT_NOFILE, "Max open files");
   // The highest numbers are the last to be taken, so this nearly always ends at once.
-  for (int number = MIN(limit.rlim_cur, INT_MAX); number-- > 0;) {
+  for (int number = MIN(limit, INT_MAX); number-- > 0;) {
     OWNED(taken, call_get_fd(call, number));
     if (taken < 0) return true;
   }
@@ -105,7 +104,7 @@ static void warn(hook_front_t *front, const char *line) {
 }
 
 void call_begin(struct call *call) {
-  call->front = (hook_front_t){.config = nest_config_of(call->supervisor, call->request.pid),
+  call->front = (hook_front_t){.config = nest_config_of(call),
                                .pid = call->request.pid,
                                .replace = swap_prepare,
                                .wait = wait_readable,

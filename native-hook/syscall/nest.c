@@ -65,8 +65,7 @@ long nest_on_enter(struct call *call) {
   return index < MAX_NESTED ? (long)(FIRST_TAG + index) : -ENOSPC;
 }
 
-const hook_config_t *nest_config_of(const struct supervisor *supervisor, pid_t thread) {
-  struct rlimit limit;
-  if (count == 0 || sys(prlimit64, thread, RLIMIT_LOCKS, NULL, &limit) < 0) return &supervisor->config;
-  return limit.rlim_cur - FIRST_TAG < count ? nested[limit.rlim_cur - FIRST_TAG] : &supervisor->config;
+const hook_config_t *nest_config_of(const struct call *call) {
+  uint64_t index = count == 0 ? 0 : call_limit(call, RLIMIT_LOCKS, "Max file locks") - FIRST_TAG;
+  return index < count ? nested[index] : &call->supervisor->config;
 }

@@ -10,4 +10,4 @@ int nest_enter(const hook_config_t *config);
 
 // For the supervisor: the call that nest_enter makes, and the settings of a calling thread.
 long nest_on_enter(struct call *call);
-const hook_config_t *nest_config_of(const struct supervisor *supervisor, pid_t thread);
+const hook_config_t *nest_config_of(const struct call *call);

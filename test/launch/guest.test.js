@@ -53,6 +53,9 @@ test(
       "-e",
       "trace=!mmap,munmap,brk",
       ...python(`
+    # The first descriptor that a process receives, which may be ours, has it watch for SIGPIPE.
+    first = socket.socketpair()
+    socket.send_fds(first[0], [b"x"], [0]), socket.recv_fds(first[1], 1, 1)
     os.getppid()
     (left, right), (reader, writer), udp = socket.socketpair(), os.pipe(), socket.socket(type=socket.SOCK_DGRAM)
     socket.send_fds(left, [b"x"], [writer]), socket.recv_fds(right, 1, 1), os.close(reader)

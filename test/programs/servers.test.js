@@ -3,32 +3,9 @@ import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import fs from "node:fs";
 import path from "node:path";
-import { test } from "node:test";
-import { namespace, needsNamespaces } from "../support/netns.js";
-import { run, servingHost, tempFolder, until } from "../support/processes.js";
+import { run, until } from "../support/processes.js";
 import { startSshd } from "../support/sshd.js";
-
-function program(name, tools, work) {
-  test(name, needsNamespaces(...tools), async (t) => {
-    const netns = await namespace(t);
-    const machine = await servingHost(t, { netns });
-    const folder = tempFolder(t);
-    fs.chmodSync(folder, 0o755);
-    const file = (relative, content) => {
-      const whole = path.join(folder, relative);
-      if (content === undefined) return whole;
-      fs.mkdirSync(path.dirname(whole), { recursive: true });
-      fs.writeFileSync(whole, content);
-      return whole;
-    };
-    const output = async (argv, options) => (await machine.run(argv, options)).stdout;
-    await work({ t, netns, machine, folder, file, output });
-    netns.assertNoTcp();
-    assert.doesNotMatch(machine.server.stderr, /"level":"error"/);
-  });
-}
-
-const CURL = ["curl", "-sSf", "--noproxy", "*"];
+import { CURL, program } from "./site.js";
 
 program("nginx serves and proxies through a reload under wrk", ["nginx", "wrk", "curl"], async (site) => {
   const { netns, machine, folder, file, output } = site;
