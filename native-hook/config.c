@@ -125,6 +125,7 @@ static const char *read_rule(hook_rules_t *list, char *word) {
 
 static const char *read_only(hook_config_t *config, char *word) { return read_rule(&config->only, word); }
 static const char *read_except(hook_config_t *config, char *word) { return read_rule(&config->except, word); }
+static const char *read_http3(hook_config_t *config, char *word) { return read_rule(&config->http3, word); }
 
 static const char *read_moved_port(hook_config_t *config, char *word) {
   long tcp, udp;
@@ -207,6 +208,7 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size) {
   return read_list(config, setting(HOOK_ENV_KINDS), read_kind, "-q", error, error_size) &&
          read_list(config, setting(HOOK_ENV_ONLY), read_only, "--only", error, error_size) &&
          read_list(config, setting(HOOK_ENV_EXCEPT), read_except, "--except", error, error_size) &&
+         read_list(config, setting(HOOK_ENV_HTTP3), read_http3, "--http3", error, error_size) &&
          read_list(config, setting(HOOK_ENV_QUIC_PORTS), read_moved_port, "--quic-port", error, error_size) &&
          read_list(config, setting(HOOK_ENV_FALLBACK), read_fallback, "--fallback", error, error_size);
 }
@@ -228,6 +230,10 @@ static bool any_matches(const hook_rules_t *list, hook_direction_t direction, co
 bool hook_selects(const hook_config_t *config, hook_direction_t direction, const endpoint_t *endpoint) {
   if (config->only.count > 0 && !any_matches(&config->only, direction, endpoint)) return false;
   return !any_matches(&config->except, direction, endpoint);
+}
+
+bool hook_serves_http3(const hook_config_t *config, const endpoint_t *listening) {
+  return any_matches(&config->http3, HOOK_LISTENING, listening);
 }
 
 uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port) {

@@ -24,6 +24,8 @@
 // --fallback: "tcp".
 #define HOOK_ENV_FALLBACK HOOK_ENV_PREFIX "FALLBACK"
 #define HOOK_ENV_ALSO_TCP HOOK_ENV_PREFIX "ALSO_TCP"
+// --http3: a list of PORT[-PORT].
+#define HOOK_ENV_HTTP3 HOOK_ENV_PREFIX "HTTP3"
 #define HOOK_ENV_FAST_OPEN HOOK_ENV_PREFIX "FAST_OPEN"
 #define HOOK_ENV_STRICT HOOK_ENV_PREFIX "STRICT"
 // The rest are set by the launcher or the hook, not by a flag. See `hook_export_pass` for this one.
@@ -68,7 +70,7 @@ typedef struct {
   char socket[HOOK_MAX_PATH + 1];
   size_t kind_count;
   hook_kind_t kinds[HOOK_MAX_KINDS];
-  hook_rules_t only, except;
+  hook_rules_t only, except, http3;
   size_t moved_count;
   struct {
     uint16_t tcp, udp;
@@ -96,4 +98,5 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size);
 // Whether every TCP socket is to be bridged.
 bool hook_selects_all(const hook_config_t *config);
 bool hook_selects(const hook_config_t *config, hook_direction_t direction, const endpoint_t *endpoint);
+bool hook_serves_http3(const hook_config_t *config, const endpoint_t *listening);
 uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port);

@@ -76,6 +76,9 @@ enum {
   SETUP_FETCHES = 128,
   // Other processes may hold the TCP socket, and outlive this listener's pair.
   SETUP_SHARED = 256,
+  // The server answers HTTP/3, and HTTPS on the TCP socket. Its reply then has a body, which an older one's
+  // lacks.
+  SETUP_HTTP3 = 512,
 };
 
 typedef struct {

@@ -72,8 +72,8 @@ int hook_bind(hook_front_t *front, int fd, const struct sockaddr *address, sockl
 // Has the kernel judge the listen, and then leaves `tcp` holding the port as firmly as a listener does,
 // while it refuses TCP clients.
 static int claim_port(int tcp, const setup_t *setup) {
-  int result = sys(listen, tcp, setup->tag.backlog);
-  if (result < 0 || (setup->flags & SETUP_ALSO_TCP)) return result;
+  int result = sys(listen, tcp, setup->flags & SETUP_HTTP3 ? SOMAXCONN : setup->tag.backlog);
+  if (result < 0 || (setup->flags & (SETUP_ALSO_TCP | SETUP_HTTP3))) return result;
   sys(shutdown, tcp, SHUT_RD);
   set_option(tcp, SOL_SOCKET, SO_REUSEADDR, 0);
   // A port that the kernel chose was given back by the shutdown. Any other makes this fail, harmlessly.
@@ -93,7 +93,10 @@ static int present(const hook_config_t *config, setup_t *setup, int server_end, 
   OWNED(connection, control_send(config, setup->pid, REQUEST_LISTEN, &(struct iovec){setup, sizeof *setup}, 1,
                                  (int[]){server_end, tcp, udp}, udp < 0 ? 2 : 3));
   if (connection < 0) return connection;
-  return control_receive(connection, &(reply_t){.body = cause, .length = cause ? MAX_CAUSE : 0});
+  result = control_receive(connection, &(reply_t){.body = cause, .length = cause ? MAX_CAUSE : 0});
+  if (result < 0 || !(setup->flags & SETUP_HTTP3) || !cause || *cause) return result;
+  strcpy(cause, "the running server is too old for --http3. Restart it.");
+  return -EPROTONOSUPPORT;
 }
 
 int listener_restore(const hook_config_t *config, setup_t *setup, int server_end) {
@@ -122,6 +125,7 @@ static int open_listener(hook_front_t *front, int fd, setup_t *setup, int *pair,
   setup->quic_port = hook_quic_port(config, tag->local.port);
   strcpy(setup->alpn, config->alpn);
   if (config->also_tcp) setup->flags |= SETUP_ALSO_TCP;
+  if (hook_serves_http3(config, &tag->local)) setup->flags |= SETUP_HTTP3;
   if (options_abortive(fd)) setup->flags |= SETUP_ABORTIVE;
   int result = pair_open(pair, server_end);
   if (result < 0) return result;
@@ -162,8 +166,8 @@ static int take_turn(uint16_t port) {
 }
 
 // For a socket that was listening before the hook saw it, as one from systemd.
-static int judge_inherited(hook_front_t *front) {
-  if (front->config->also_tcp) return 0;
+static int judge_inherited(hook_front_t *front, const tag_t *tag) {
+  if (front->config->also_tcp || hook_serves_http3(front->config, &tag->local)) return 0;
   bool strict = front->config->strict;
   const char *reason = strict ? "was given a TCP listener, which --strict keeps it from using."
                               : "was given a TCP listener, whose TCP clients stay plain TCP.";
@@ -174,7 +178,7 @@ static int judge_inherited(hook_front_t *front) {
 static int listen_in_turn(hook_front_t *front, int fd, const tag_t *tag) {
   int state = socket_tcp_state(fd), result;
   bool claimed = has_mark(fd, MARK_CLAIMED);
-  if (state == TCP_LISTEN && !claimed && (result = judge_inherited(front)) < 0) return result;
+  if (state == TCP_LISTEN && !claimed && (result = judge_inherited(front, tag)) < 0) return result;
   // An inherited listener is not ours to close to TCP clients.
   setup_t setup = {.tag = *tag, .flags = state == TCP_LISTEN ? SETUP_ALSO_TCP : 0};
   if (claimed || !front->made_here(front, fd)) setup.flags |= SETUP_SHARED;
@@ -232,7 +236,10 @@ static int listen_candidate(hook_front_t *front, int fd, tag_t *tag, int backlog
 int listener_join(hook_front_t *front, int fd, tag_t *tag) {
   if (!hook_selects(front->config, HOOK_LISTENING, &tag->local)) return HOOK_PASS;
   if (has_mark(fd, MARK_CLAIMED)) return listen_candidate(front, fd, tag, BACKLOG_AS_IT_IS);
-  return socket_tcp_state(fd) == TCP_LISTEN ? judge_inherited(front) ?: HOOK_PASS : HOOK_PASS;
+  if (socket_tcp_state(fd) != TCP_LISTEN) return HOOK_PASS;
+  if (hook_serves_http3(front->config, &tag->local))
+    return listen_candidate(front, fd, tag, BACKLOG_AS_IT_IS);
+  return judge_inherited(front, tag) ?: HOOK_PASS;
 }
 
 int hook_listen(hook_front_t *front, int fd, int backlog) {

@@ -1,4 +1,5 @@
 // The bridge server: the control socket of hooked programs, joined to the QUIC side.
+import { createRequire } from "node:module";
 import type { Given } from "./config/flags.js";
 import { defaultSocket, findHome } from "./config/paths.js";
 import { uidOf } from "./config/users.js";
@@ -11,6 +12,9 @@ import { QuicApi } from "./socket-api/index.js";
 import { statusOf } from "./status.js";
 import { tuneProcess } from "./tuning.js";
 
+/** Node's HTTP and TLS modules would cost every server time and memory, and a listen is answered within its turn. */
+const loadWeb = (): typeof import("./http/site.js") => createRequire(import.meta.url)("./http/site.js");
+
 function openControl(hub: Hub, path: string, quicApi: QuicApi, escapes: Escapes, onDemand: boolean): Control {
   const allowUsers = hub.settings.allowUser.map(uidOf);
   const command = (request: unknown): unknown => {
@@ -22,6 +26,7 @@ function openControl(hub: Hub, path: string, quicApi: QuicApi, escapes: Escapes,
   const control = serveControl({
     path,
     peers: hub,
+    openWeb: (...details) => new (loadWeb().Site)(hub, ...details),
     log: hub.log,
     allowUsers,
     command,

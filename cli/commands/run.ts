@@ -1,5 +1,6 @@
 // `quicify run` is carried out by the launcher in native-hook/launch/, which asks this command for a plan.
 
+import { formatPorts } from "../../server/config/kinds.js";
 import { ownServerSocket } from "../../server/config/own-server.js";
 import { findHome, serverLog } from "../../server/config/paths.js";
 import { RUN_FLAGS, type RunSettings, runSettings } from "../../server/config/settings.js";
@@ -30,6 +31,7 @@ function hookVariables(settings: RunSettings, socket: string): Record<string, st
     SERVER_NAME: settings.serverName,
     FALLBACK: settings.fallback === "tcp" && "tcp",
     ALSO_TCP: settings.alsoTcp && "1",
+    HTTP3: formatPorts(settings.http3.flat()).replaceAll(",", " "),
     FAST_OPEN: settings.fastOpen && "1",
     STRICT: settings.strict && "1",
   };
@@ -51,6 +53,9 @@ async function plan(settings: RunSettings, programWords: number): Promise<string
       "--strict needs the syscall hook behind the preload hook, which --hook preload leaves out",
       USAGE,
     );
+  }
+  if (settings.http3.length > 0 && settings.alpn === "h3") {
+    throw new UserError("--http3 needs the protocol h3 for itself, so --alpn cannot have it", USAGE);
   }
   const records = [`words=${programWords}`, `hook=${settings.hook}`, ...stateRecord()];
   let socket = settings.socket && path.resolve(settings.socket);
@@ -78,6 +83,7 @@ export default defineCommand({
     ["quicify run -- curl http://localhost:10000/", "Fetch over QUIC"],
     ["quicify run --only connect:5432 -- ./app", "Bridge only the connections to the database"],
     ["quicify run --also-tcp -- nginx", "Serve clients with and without quicify"],
+    ["quicify run --http3 8080 -- python3 -m http.server 8080", "Serve browsers too"],
   ],
   async run({ given, operands }) {
     const launcher = process.env.QUICIFY_PLAN_FD;

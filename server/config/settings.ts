@@ -113,6 +113,7 @@ export const RUN_FLAGS = {
     default: "none",
   }),
   alsoTcp: toggle("Let listeners take plain TCP clients too"),
+  http3: list(kinds.ports, "Also serve the HTTP/1.1 listeners on these ports as HTTP/3, and as HTTPS on TCP"),
   fastOpen: toggle("Return from connect at once when the peer is known"),
 } satisfies Table;
 

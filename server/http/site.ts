@@ -3,7 +3,7 @@ import net from "node:net";
 import { type Address, formatAddress } from "../../src/core.js";
 import { HTTP3_ALPN } from "../../src/http3/index.js";
 import { now } from "../../src/stack.js";
-import type { FarSide } from "../local/far-side.js";
+import type { Call } from "../local/far-side.js";
 import type { Listening, RouteRequest } from "../peers/api.js";
 import type { Hub } from "../peers/hub.js";
 import { takeQuic } from "./over-quic.js";
@@ -15,15 +15,6 @@ const SWEEP_INTERVAL = 1000;
 /** Requests in hand, and TCP connections. Each takes descriptors that the server's other work needs too. */
 const MAX_IN_ALL = 16_384;
 const MAX_OF_HOST = 4096;
-
-/** A request for a connection to the program, on behalf of a client. It may wait for its answer. */
-export interface Call {
-  readonly local: Address;
-  readonly remote: Address;
-  /** Undefined if it is no longer wanted. */
-  accept(): FarSide | undefined;
-  refuse(): void;
-}
 
 class Quota {
   private total = 0;
@@ -80,6 +71,11 @@ export class Site implements Venue {
     let count = 0;
     for (const visitor of this.visitors) if (visitor.busy) count++;
     return count;
+  }
+
+  /** It is closed, and its last client has gone. */
+  get isOver(): boolean {
+    return this.closed && this.visitors.size === 0;
   }
 
   /** Takes a connection that was accepted on the TCP port, and its descriptor with it. */
@@ -144,7 +140,7 @@ export class Site implements Venue {
     const time = now();
     for (const visitor of this.visitors) visitor.age(time);
     this.shed();
-    if (!this.closed || this.visitors.size > 0) return;
+    if (!this.isOver) return;
     clearInterval(this.timer);
     this.hub.trustWatchers.delete(this.followTrust);
   }

@@ -3,9 +3,10 @@ import { fstatSync } from "node:fs";
 import { type Address, formatAddress, messageOf } from "../../src/core.js";
 import { codeOf } from "../errors.js";
 import type { Log } from "../log.js";
-import type { Incoming, Listening, Peers } from "../peers/api.js";
+import type { Incoming, Listening, Peers, RouteRequest } from "../peers/api.js";
+import type { Call } from "./far-side.js";
 import type { Keeper } from "./keeper.js";
-import { Listener } from "./listener.js";
+import { Listener, type Web } from "./listener.js";
 import { closeAll, errno, native } from "./native.js";
 import {
   ENDPOINT_LENGTH,
@@ -40,7 +41,11 @@ export interface Caller {
   readonly trusted: boolean;
 }
 
+/** Serves the program on the TCP port `port` to browsers. Throws if it cannot. */
+export type OpenWeb = (where: RouteRequest, port: number, call: (call: Call) => void) => Web;
+
 export interface DispatcherOptions {
+  readonly openWeb?: OpenWeb | undefined;
   readonly peers: Peers;
   readonly log: Log;
   readonly keeper: Keeper;
@@ -68,6 +73,7 @@ export function boundAddress(fd: number, protocols: readonly number[]): Address 
 export class Dispatcher {
   private readonly registry = new Registry();
   private readonly listeners = new Set<Listener>();
+  private webs: Web[] = [];
 
   constructor(private readonly options: DispatcherOptions) {}
 
@@ -76,7 +82,7 @@ export class Dispatcher {
   }
 
   get busyConnections(): number {
-    let count = 0;
+    let count = this.webs.reduce((sum, web) => sum + web.busy, 0);
     for (const entry of this.registry.entries.values()) if (entry.busy) count++;
     return count;
   }
@@ -142,12 +148,36 @@ export class Dispatcher {
         onClose: (closed: Listener) => this.listeners.delete(closed),
       };
       const listening = this.takePort(request, setup, address, (incoming) => listener?.onIncoming(incoming));
-      listener = new Listener(context, key, setup, user, request.fds[1], listening);
+      const web = this.openWeb(request, setup, listening, (call) => listener?.onCall(call));
+      listener = new Listener(context, key, setup, user, request.fds[1], listening, web);
       this.listeners.add(listener);
     }
     listener.join(request.fds.splice(0, 2), setup, request.pid);
     closeAll(request.fds.splice(0));
-    reply(request.fd, 0);
+    reply(request.fd, 0, listener.web ? "h3" : "");
+  }
+
+  /** If it throws, `listening` is closed. */
+  private openWeb(
+    request: Request,
+    setup: Setup,
+    listening: Listening,
+    call: (call: Call) => void,
+  ): Web | undefined {
+    if (!(setup.flags & SetupFlag.Http3)) return undefined;
+    const v6Only = (setup.flags & SetupFlag.V6Only) !== 0;
+    const where = { address: listening.address, v6Only, reusePort: true, owner: { pid: request.pid } };
+    try {
+      const web = this.options.openWeb?.(where, setup.local.port, call);
+      if (web) this.webs = [...this.webs.filter(({ isOver }) => !isOver), web];
+      return web;
+    } catch (error) {
+      listening.close();
+      throw new Refusal(
+        errno[codeOf(error) as keyof typeof errno] ?? errno.EPROTONOSUPPORT,
+        messageOf(error),
+      );
+    }
   }
 
   private takePort(

@@ -1,4 +1,4 @@
-import type { Stream } from "../../src/core.js";
+import type { Address, Stream } from "../../src/core.js";
 import type { ChannelOptions, StreamCode } from "../peers/api.js";
 import type { PathInfo } from "./protocol.js";
 
@@ -38,6 +38,8 @@ export interface FarSide {
   /** As in `Channel`. */
   readonly unanswered: boolean;
   attach(handler: FarHandler): void;
+  /** As in `Channel`. Without it, an accepted side is established at once. */
+  whenEstablished?(callback: () => void): void;
   /** Absent where the options act by other means. */
   configure?(options: ChannelOptions): void;
   markUrgent(ready: () => void): void;
@@ -48,4 +50,13 @@ export interface FarSide {
   /** Resets both directions, and drops what is unread. */
   abort(code?: StreamCode): void;
   path(): PathInfo;
+}
+
+/** A client's wish for a connection to a program. It may wait for its answer, as in a full backlog. */
+export interface Call {
+  readonly local: Address;
+  readonly remote: Address;
+  /** Undefined if it is no longer wanted. */
+  accept(): FarSide | undefined;
+  refuse(): void;
 }

@@ -3,7 +3,7 @@ import { messageOf, systemError } from "../../src/core.js";
 import type { Escapes } from "../escapes.js";
 import type { Log } from "../log.js";
 import type { Peers } from "../peers/api.js";
-import { type Caller, Dispatcher } from "./dispatch.js";
+import { type Caller, Dispatcher, type OpenWeb } from "./dispatch.js";
 import { Doorway } from "./doorway.js";
 import { Keeper } from "./keeper.js";
 import { closeAll, errno, native } from "./native.js";
@@ -24,6 +24,7 @@ export interface ControlOptions {
   command(request: unknown, user: { readonly uid: number; readonly trusted: boolean }): unknown;
   /** Serves a call of the Linux QUIC socket API. The connection and the descriptors become the callee's. */
   quicCall?(request: Request): void;
+  readonly openWeb?: OpenWeb;
   readonly escapes?: Pick<Escapes, "record">;
   /** The command that starts another server, should this one end while programs live. */
   readonly revival?: readonly string[] | undefined;
@@ -45,6 +46,7 @@ export class Control implements RequestHandler {
       peers,
       log,
       keeper: this.keeper,
+      openWeb: options.openWeb,
       allows: (user) => user === this.ownUser || this.otherUsers.includes(user),
       catchUp: () => this.requests.catchUp(),
     });

@@ -5,6 +5,7 @@ import { type Address, systemError } from "../../src/core.js";
 import { Ready, reactor } from "../../src/stack.js";
 import type { Log } from "../log.js";
 import type { ChannelOptions, Incoming, Listening } from "../peers/api.js";
+import type { Call } from "./far-side.js";
 import { Holders } from "./holders.js";
 import type { Keeper, Kept } from "./keeper.js";
 import { ListenerPair, QUEUED_PAIR, QUEUED_TCP, type Queued } from "./listener-pair.js";
@@ -22,6 +23,7 @@ import {
   Tag,
   TcpState,
 } from "./protocol.js";
+import { QuicSide } from "./quic-side.js";
 import type { Registry } from "./registry.js";
 import { AcceptedSocket, type Parent } from "./socket.js";
 import { type KeepAlive, keepAliveOf, setKeepAlive, tuningOf } from "./tuning.js";
@@ -45,6 +47,15 @@ export function writeEndpoint(tag: Buffer, at: number, address: Address, port: n
   native.localParseIp(host, tag.subarray(at, at + Endpoint.Scope));
   tag.writeUInt32LE(Number(scope) || 0, at + Endpoint.Scope);
   tag.writeUInt16LE(port, at + Endpoint.Port);
+}
+
+/** What serves a listener's program as HTTP/3 and HTTPS. It outlives the listener while it has clients. */
+export interface Web {
+  /** How many clients are owed something. */
+  readonly busy: number;
+  readonly isOver: boolean;
+  takeTcp(fd: number): void;
+  close(): void;
 }
 
 export interface ListenerContext {
@@ -72,9 +83,9 @@ export class Listener implements Parent {
   private shared = false;
   /** The listener's own tag, rewritten for each connection. */
   private readonly tag: Buffer;
-  private readonly alsoTcp: boolean;
+  private readonly takesTcp: boolean;
   private backlog = longestBacklog();
-  private readonly waiting: Incoming[] = [];
+  private readonly waiting: Call[] = [];
   /** Connections whose client has yet to hear that they were accepted. TCP would be waiting for its third segment. */
   private readonly answered = new Set<Queued>();
   private readonly queue: Queued[] = [];
@@ -90,6 +101,7 @@ export class Listener implements Parent {
     readonly user: number,
     tcp: number,
     private readonly listening: Listening,
+    readonly web: Web | undefined,
   ) {
     this.id = setup.id;
     this.port = setup.local.port;
@@ -97,7 +109,7 @@ export class Listener implements Parent {
     this.abortive = (setup.flags & SetupFlag.Abortive) !== 0;
     this.tuning = tuningOf(tcp, keepAliveOf(tcp));
     this.keepsErrors = (setup.bytes[Tag.Abilities] & Ability.KeepsErrors) !== 0;
-    this.alsoTcp = (setup.flags & SetupFlag.AlsoTcp) !== 0;
+    this.takesTcp = (setup.flags & (SetupFlag.AlsoTcp | SetupFlag.Http3)) !== 0;
     this.tag = Buffer.alloc(Tag.Length, setup.bytes);
     this.tag[Tag.Role] = Role.Accepted;
   }
@@ -137,7 +149,16 @@ export class Listener implements Parent {
   }
 
   onIncoming(incoming: Incoming): void {
-    if (this.waiting.push(incoming) > MAX_WAITING) this.waiting.shift()?.refuse();
+    const accept = (): QuicSide | undefined => {
+      const channel = incoming.accept();
+      return channel && new QuicSide(channel);
+    };
+    this.onCall({ local: incoming.local, remote: incoming.remote, accept, refuse: () => incoming.refuse() });
+  }
+
+  onCall(call: Call): void {
+    if (this.closed) call.refuse();
+    else if (this.waiting.push(call) > MAX_WAITING) this.waiting.shift()?.refuse();
     this.admit();
   }
 
@@ -167,6 +188,7 @@ export class Listener implements Parent {
     this.answered.clear();
     this.holdTcp(-1);
     for (const incoming of this.waiting.splice(0)) incoming.refuse();
+    this.web?.close();
     this.listening.close();
     this.context.onClose(this);
   }
@@ -176,7 +198,7 @@ export class Listener implements Parent {
     this.holders = undefined;
     if (this.tcp >= 0) native.localClose(this.letGoOfTcp());
     this.tcp = tcp;
-    if (tcp < 0 || !this.alsoTcp) return;
+    if (tcp < 0 || !this.takesTcp) return;
     native.localNeverBlock(tcp);
     const onReady = (): void => {
       this.tcpReady = true;
@@ -217,6 +239,8 @@ export class Listener implements Parent {
   }
 
   private admit(): void {
+    // Clients of HTTPS are ours, and take no room in the program's backlog.
+    while (this.web && this.tcpReady && this.takeTcp());
     // As in the kernel, the queue holds one more than the backlog.
     let room = this.waiting.length > 0 || this.tcpReady ? this.backlog + 1 - this.queued() : 0;
     // The room may be that of a closed listener, whose queue the kernel has emptied.
@@ -248,7 +272,7 @@ export class Listener implements Parent {
     for (const pair of this.pairs.keys()) pair.wantRoom(wanted);
   }
 
-  private takeQuic(incoming: Incoming): boolean {
+  private takeQuic(incoming: Call): boolean {
     writeEndpoint(this.tag, Tag.Local, incoming.local, this.port);
     writeEndpoint(this.tag, Tag.Remote, incoming.remote, incoming.remote.port);
     const opened = native.pairOpenAccepted(this.tag, ends);
@@ -258,25 +282,28 @@ export class Listener implements Parent {
       return false;
     }
     const [theirs, ours] = ends;
-    const channel = incoming.accept();
-    if (!channel) {
+    const far = incoming.accept();
+    if (!far) {
       closeAll([theirs, ours]);
       return false;
     }
     const queued = { fd: theirs, kind: QUEUED_PAIR };
     this.answered.add(queued);
-    new AcceptedSocket(this.context.registry, ours, readId(this.tag), this, channel);
-    channel.whenEstablished(() => {
+    new AcceptedSocket(this.context.registry, ours, readId(this.tag), this, far);
+    const enqueue = (): void => {
       if (!this.answered.delete(queued)) return;
       this.queue.push(queued);
       this.offer();
-    });
+    };
+    if (far.whenEstablished) far.whenEstablished(enqueue);
+    else enqueue();
     return true;
   }
 
   private takeTcp(): boolean {
-    const fd = native.localAccept(this.tcp, 0);
-    if (fd >= 0) this.queue.push({ fd, kind: QUEUED_TCP });
+    const fd = native.localAccept(this.tcp, this.web ? 1 : 0);
+    if (fd >= 0 && this.web) this.web.takeTcp(fd);
+    else if (fd >= 0) this.queue.push({ fd, kind: QUEUED_TCP });
     else if (fd === -errno.EAGAIN || fd === -errno.EINVAL) this.tcpReady = false;
     else this.warn(fd);
     return fd >= 0;

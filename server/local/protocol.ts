@@ -43,6 +43,7 @@ export const enum SetupFlag {
   Restored = 64,
   Fetches = 128,
   Shared = 256,
+  Http3 = 512,
 }
 
 export const enum Role {

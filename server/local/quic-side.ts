@@ -16,6 +16,10 @@ export class QuicSide implements FarSide {
     return this.channel.unanswered;
   }
 
+  whenEstablished(callback: () => void): void {
+    this.channel.whenEstablished(callback);
+  }
+
   attach(handler: FarHandler): void {
     this.channel.handler = handler;
   }

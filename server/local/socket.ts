@@ -112,10 +112,10 @@ export class AcceptedSocket extends BridgedSocket {
     fd: number,
     id: number,
     private readonly parent: Parent,
-    channel: Channel,
+    far: FarSide,
   ) {
     super(registry, fd, id, parent.user, parent.abortive, -1, parent.tuning, parent.keepsErrors);
-    this.start(new QuicSide(channel));
+    this.start(far);
   }
 
   options(spare: number): readonly number[] {

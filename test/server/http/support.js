@@ -11,7 +11,7 @@ import { freePort } from "../../interop/support/peers.js";
 import { selfSigned, writeIdentity } from "../../support/certificates.js";
 import { atEnd, host, until } from "../../support/processes.js";
 
-export const identity = selfSigned({ names: ["localhost"] });
+export const identity = selfSigned({ type: "p256", names: ["localhost"] });
 
 /**
  * A program that records its connections as `{ socket, text, ending }`. `onText(connection)` is called as bytes
