@@ -67,6 +67,10 @@ function againstBbr(
 
 export const lossy = againstBbr("40 ms, 100 Mbit/s, 1% loss", 10, 0.95, (seed) => link(100, 40, 0.01, seed));
 export const geo = againstBbr("GEO, 1% loss", 30, 1.1, (seed) => link(19.6, 580, 0.01, seed));
+export const reorder = againstBbr("40 ms, 200 Mbit/s, a quarter 20 ms late", 10, 0.9, (seed) => ({
+  ...link(200, 40, 0, seed),
+  late: { share: 0.25, by: 20 },
+}));
 
 export const fairness: Part = {
   summary: "sharing a clean link of 40 ms and 100 Mbit/s with one CUBIC flow",

@@ -1,8 +1,8 @@
 import { http3 } from "./http3.js";
 import { idle } from "./idle.js";
-import { fairness, geo, lossy } from "./links.js";
+import { fairness, geo, lossy, reorder } from "./links.js";
 import { bulk, connect, hooks, latency } from "./loopback.js";
 import { startup } from "./startup.js";
 
-export const PARTS = { bulk, latency, connect, hooks, http3, idle, startup, lossy, geo, fairness };
+export const PARTS = { bulk, latency, connect, hooks, http3, idle, startup, lossy, reorder, geo, fairness };
 export type PartName = keyof typeof PARTS;

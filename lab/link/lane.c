@@ -1,5 +1,6 @@
 #include "lane.h"
 
+#include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -38,14 +39,25 @@ void lane_offer(struct lane *lane, const uint8_t *bytes, size_t size, double now
   require(packet, "holding a packet");
   *packet = (struct packet){.due = lane->busy_until + delay_at(lane, lane->busy_until), .size = size};
   memcpy(packet->bytes, bytes, size);
-  *(lane->first ? &lane->last->next : &lane->first) = packet;
-  lane->last = packet;
+  int late = model->late_share > 0 && draw(lane) < model->late_share;
+  if (late) packet->due += model->lateness;
+  struct wire *wire = late ? &lane->late : &lane->punctual;
+  *(wire->first ? &wire->last->next : &wire->first) = packet;
+  wire->last = packet;
 }
 
-// Only the oldest packet can leave, so a falling delay bunches packets and never reorders them.
+static double first_due(const struct wire *wire) { return wire->first ? wire->first->due : INFINITY; }
+
+double lane_next_due(const struct lane *lane) {
+  return first_due(first_due(&lane->late) < first_due(&lane->punctual) ? &lane->late : &lane->punctual);
+}
+
+// Only the oldest packet of a wire can leave, so a falling delay bunches packets and never reorders them.
 struct packet *lane_take(struct lane *lane, double now) {
-  struct packet *packet = lane->first;
-  if (!packet || packet->due > now) return NULL;
-  lane->first = packet->next;
+  double due = lane_next_due(lane);
+  if (due > now) return NULL;
+  struct wire *wire = first_due(&lane->punctual) == due ? &lane->punctual : &lane->late;
+  struct packet *packet = wire->first;
+  wire->first = packet->next;
   return packet;
 }

@@ -10,6 +10,8 @@ struct link_model {
   double bytes_per_second;
   double queue_bytes;
   double loss;
+  // This share of the packets takes `lateness` longer, and so is overtaken.
+  double late_share, lateness;
   // From `since` on, packets take `delay`. The first step also covers the time before it.
   struct {
     double since, delay;
@@ -24,17 +26,24 @@ struct packet {
   uint8_t bytes[];
 };
 
+struct wire {
+  struct packet *first, *last;
+};
+
 struct lane {
   const struct link_model *model;
   uint64_t random;
   // When the transmitter will have sent everything that is queued.
   double busy_until;
   int step;
-  struct packet *first, *last;
+  struct wire punctual, late;
   unsigned long offered, overflowed, lost;
 };
 
 void lane_offer(struct lane *lane, const uint8_t *bytes, size_t size, double now);
+
+// When the next packet arrives, or infinity.
+double lane_next_due(const struct lane *lane);
 
 // The next packet that has arrived by `now`, which the caller frees; or NULL.
 struct packet *lane_take(struct lane *lane, double now);

@@ -1,8 +1,7 @@
 // An emulated link: makes a TUN device in each of two network namespaces and carries packets between them.
 //
-//   quicify-link DEVICE NAMESPACE NAMESPACE BITS_PER_SECOND QUEUE_BYTES LOSS SEED CAPTURE_FILE
-//   CAPTURE_PACKETS
-//                SECOND DELAY_MS [SECOND DELAY_MS]...
+//   quicify-link [--late SHARE MS] DEVICE NAMESPACE NAMESPACE BITS_PER_SECOND QUEUE_BYTES LOSS SEED
+//                CAPTURE_FILE CAPTURE_PACKETS SECOND DELAY_MS [SECOND DELAY_MS]...
 //
 // It prints "ready" once the devices exist. When standard input ends, it prints its counters and exits.
 #include <err.h>
@@ -13,6 +12,7 @@
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -45,6 +45,12 @@ static int open_device(const char *name, const char *namespace) {
 }
 
 static void configure(int count, char **arguments) {
+  if (count > 3 && strcmp(arguments[1], "--late") == 0) {
+    model.late_share = number(arguments[2], 0, 1, "the share of late packets");
+    model.lateness = number(arguments[3], 0, 60000, "the lateness") / 1000;
+    count -= 3;
+    arguments += 3;
+  }
   int steps = (count - FIRST_STEP_ARGUMENT) / 2;
   if (steps < 1 || steps > MAX_DELAY_STEPS || (count - FIRST_STEP_ARGUMENT) % 2)
     errx(2, "expected nine arguments and 1 to %d steps of delay", MAX_DELAY_STEPS);
@@ -89,7 +95,7 @@ static void deliver(int side) {
 static double until_next_arrival(void) {
   double wait = 3600, now = clock_now() - origin;
   for (int side = 0; side < 2; side++)
-    if (lanes[side].first && lanes[side].first->due - now < wait) wait = lanes[side].first->due - now;
+    if (lane_next_due(&lanes[side]) - now < wait) wait = lane_next_due(&lanes[side]) - now;
   return wait < TICK ? TICK : wait;
 }
 

@@ -20,6 +20,8 @@ export interface LinkModel {
   readonly queue: number;
   /** From 0 to 1. */
   readonly loss: number;
+  /** This share of the packets takes `by` milliseconds longer, and is overtaken. */
+  readonly late?: { readonly share: number; readonly by: number };
   readonly seed: number;
   readonly capture?: { readonly file: string; readonly packets: number };
 }
@@ -46,10 +48,13 @@ const deviceOf = (hop: number): string => `hop${hop}`;
 const addressOf = (hop: number, side: number): string => `10.77.${hop}.${side + 1}`;
 
 function startLink(hop: number, near: Host, far: Host, model: LinkModel): Promise<Child> {
-  const { rate, queue, loss, seed, capture = { file: "", packets: 0 } } = model;
+  const { rate, queue, loss, late, seed, capture = { file: "", packets: 0 } } = model;
   const steps = model.delays.flatMap(({ second, delay }) => [second, delay]);
   const settings = [rate, queue, loss, seed, capture.file, capture.packets, ...steps].map(String);
-  return near.start([nativeTool("link"), deviceOf(hop), near.namespace, far.namespace, ...settings]).ready();
+  const flags = late ? ["--late", `${late.share}`, `${late.by}`] : [];
+  return near
+    .start([nativeTool("link"), ...flags, deviceOf(hop), near.namespace, far.namespace, ...settings])
+    .ready();
 }
 
 export class Line {

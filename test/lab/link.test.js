@@ -31,7 +31,7 @@ import json, socket, sys, time
 s = socket.socket(socket.AF_INET, socket.SOCK_DGRAM); to = (sys.argv[1], 9)
 for number, pause in enumerate(json.loads(sys.argv[2])):
     time.sleep(pause); s.sendto(f"{number} {time.monotonic()}".encode().ljust(972), to)
-while True: time.sleep(0.05); s.sendto(b"end", to)`;
+while True: time.sleep(0.2); s.sendto(b"end", to)`;
 
 /** Sends one datagram after each of `pauses`, and gives those that arrive. */
 function carry(changes, pauses) {
@@ -74,6 +74,15 @@ test("the delay follows its steps, and a fall reorders nothing", options, async 
   assert.ok(rising.arrived[0].took >= 20 && rising.arrived[2].took >= 300);
   assert.ok(falling.arrived[0].took >= 300);
   assert.deepEqual(falling.numbers, [0, 1, 2]);
+});
+
+test("late packets are overtaken, and none is lost", options, async () => {
+  const late = { share: 0.25, by: 40 };
+  const { arrived, numbers } = await carry({ late }, burst(120));
+  const overtaken = arrived.filter(({ number }, index) => number < Math.max(...numbers.slice(0, index)));
+  assert.ok(overtaken.length > 12 && overtaken.length < 48, `${overtaken.length} of 120`);
+  assert.ok(overtaken.every(({ took }) => took >= late.by));
+  assert.equal(numbers.length, 120);
 });
 
 test("a capture holds the first packets, as tshark reads them", needsNamespaces("tshark"), async (t) => {

@@ -96,7 +96,7 @@ export class Bbr implements CongestionController {
       const rtt = this.options.rtt;
       rate = Math.max(rate, this.initialWindow / Math.max(rtt.measured ? rtt.min : rtt.smoothed, SHORT_RTT));
     }
-    return rate * (this.path.short ? SHORT_PATH_PACING : PACING_GAIN[this.state]);
+    return rate * (this.transit < SHORT_RTT ? SHORT_PATH_PACING : PACING_GAIN[this.state]);
   }
 
   onRestart(now: number, appLimited: boolean): void {
@@ -141,7 +141,8 @@ export class Bbr implements CongestionController {
 
   onLoss(sample: LossSample): void {
     const { path, bounds } = this;
-    const allowed = (path.queued ? LOSS_THRESHOLD : RANDOM_LOSS_THRESHOLD) * sample.inFlightAtSend;
+    const judged = Math.max(sample.inFlightAtSend, sample.deliveredSinceSend);
+    const allowed = (path.queued ? LOSS_THRESHOLD : RANDOM_LOSS_THRESHOLD) * judged;
     // Random losses cluster: allow two standard deviations of their count, and one packet.
     const heavy =
       sample.lostSinceSend > allowed + 2 * Math.sqrt(allowed * this.datagramSize) + this.datagramSize;
@@ -206,10 +207,15 @@ export class Bbr implements CongestionController {
     return Math.min(this.path.maxBandwidth.value, this.bounds.shortTermBandwidth);
   }
 
+  /** How long the average byte is in flight when there is no queue. */
+  private get transit(): number {
+    return this.path.minRtt + this.options.rtt.lateness;
+  }
+
   /** The bandwidth-delay product. */
   private get pipe(): number {
     if (this.path.minRtt === Infinity) return this.initialWindow;
-    return Math.max(this.bandwidth * Math.max(this.path.minRtt, SHORT_RTT), this.minWindow);
+    return Math.max(this.bandwidth * Math.max(this.transit, SHORT_RTT), this.minWindow);
   }
 
   private advanceState(sample: AckSample): void {

@@ -9,6 +9,8 @@ export interface RoundTrip {
   readonly smoothed: number;
   readonly variation: number;
   readonly min: number;
+  /** How much longer the average byte is in flight because the path reorders. */
+  readonly lateness: number;
 }
 
 /** One ACK frame that newly acknowledged bytes in flight. "The packet" is the newest that it covers. */
@@ -44,6 +46,8 @@ export interface LossSample {
   inFlight: number;
   delivered: number;
   inFlightAtSend: number;
+  /** Far more than `inFlightAtSend` if reordering made the verdict late. */
+  deliveredSinceSend: number;
   /** Includes this packet. */
   lostSinceSend: number;
   appLimited: boolean;

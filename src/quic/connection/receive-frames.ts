@@ -103,8 +103,9 @@ function onAck(core: Core, payload: Payload, hasEcn: boolean): void {
   const oneRtt = payload.level === Level.Application;
   const delay = oneRtt ? (ack.delay * (1 << (core.peer?.ackDelayExponent ?? 3))) / 1000 : 0;
   core.recovery.onAck(core.space(payload.level).sent, ack, delay, core.now);
-  if (oneRtt) core.ackFrequency.review(core.recovery.flight, core.settings.ackFrequency);
-  core.surroundings.qlog?.metrics(core.now, core.recovery.flight);
+  const { flight, reordering } = core.recovery;
+  if (oneRtt) core.ackFrequency.review(flight, core.settings.ackFrequency, reordering.window > 0);
+  core.surroundings.qlog?.metrics(core.now, flight);
 }
 
 function onClose(core: Core, payload: Payload, application: boolean): void {

@@ -2,7 +2,7 @@ import { fault, TransportCode } from "../errors.js";
 import type { Reader } from "../wire/codec.js";
 
 /** Older ranges than these are checked and then ignored. */
-const MAX_RANGES = 256;
+const MAX_RANGES = 512;
 
 /** A parsed ACK frame (RFC 9000 section 19.3), reused. */
 export class AckFrame {

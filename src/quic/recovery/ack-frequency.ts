@@ -27,6 +27,8 @@ export class AckFrequency implements FrameOwner {
   private packets = 2;
   private delay = 0;
   private local = false;
+  /** The path reorders, so a gap is no news worth an ACK of its own. */
+  private reorders = false;
   private sequence = -1;
   private peerSequence = -1;
 
@@ -39,7 +41,7 @@ export class AckFrequency implements FrameOwner {
   }
 
   /** `fixed` is the user's number of packets for each ACK, or zero. */
-  review(flight: Flight, fixed: number): void {
+  review(flight: Flight, fixed: number, reorders: boolean): void {
     if (!this.delays) return;
     const { controller, datagramSize, rtt } = flight;
     const byRate = Math.min(Math.max(controller.pacingRate / datagramSize, LEAST_PACKETS), MOST_PACKETS);
@@ -47,10 +49,12 @@ export class AckFrequency implements FrameOwner {
     const packets = fixed > 0 ? fixed : Math.max(2, Math.floor(Math.min(byRate, byWindow)));
     const near = packets > this.packets / 2 && packets < this.packets * 2 && this.packets <= 2 * byWindow;
     const local = rtt.min < LOCAL_RTT;
-    if (local === this.local && (packets === this.packets || (fixed === 0 && near))) return;
+    const same = local === this.local && reorders === this.reorders;
+    if (same && (packets === this.packets || (fixed === 0 && near))) return;
     this.local = local;
+    this.reorders = reorders;
     this.packets = packets;
-    const wanted = local ? Infinity : Math.max(rtt.smoothed / 4, LEAST_DELAY);
+    const wanted = local && !reorders ? Infinity : Math.max(rtt.smoothed / 4, LEAST_DELAY);
     this.delay = Math.max(this.delays[0], Math.min(wanted, this.delays[1] - TIMER_SLACK));
     this.sequence++;
     this.pending = true;
@@ -63,7 +67,7 @@ export class AckFrequency implements FrameOwner {
       .varint(Frame.AckFrequency)
       .varint(this.sequence)
       .varint(this.packets - 1);
-    writer.varint(Math.round(this.delay * 1000)).varint(PACKET_THRESHOLD);
+    writer.varint(Math.round(this.delay * 1000)).varint(this.reorders ? 0 : PACKET_THRESHOLD);
     log.record(this, Frame.AckFrequency, this.sequence, 0);
   }
 

@@ -45,6 +45,7 @@ const loss: LossSample = {
   inFlight: 0,
   delivered: WIDE_ZERO,
   inFlightAtSend: 0,
+  deliveredSinceSend: 0,
   lostSinceSend: 0,
   appLimited: false,
 };
@@ -71,6 +72,8 @@ export class Flight {
   private lullAt = -Infinity;
   /** When sending resumed after a rest, until a packet since then has been timed. */
   private wokeAt = Infinity;
+  /** The controller has started over, and the loss of what was sent before then is no news to it. */
+  private restartedAt = -Infinity;
 
   constructor(
     private settings: Settings,
@@ -149,6 +152,7 @@ export class Flight {
     rtt.add(now - sentTime, ackDelay, now);
     if (!changed) return false;
     rtt.restart(sample, now);
+    this.restartedAt = now;
     this.chooseController(this.settings);
     return true;
   }
@@ -164,6 +168,7 @@ export class Flight {
   onLost(table: Float64Array, row: number, flags: number, now: number): void {
     const size = table[row + Field.Size];
     this.bytes -= size;
+    if (table[row + Field.Time] < this.restartedAt) return;
     this.lost += size;
     loss.now = now;
     loss.bytes = size;
@@ -171,9 +176,15 @@ export class Flight {
     loss.inFlight = this.bytes;
     loss.delivered = this.delivered;
     loss.inFlightAtSend = table[row + Field.InFlight];
+    loss.deliveredSinceSend = this.delivered - table[row + Field.Delivered];
     loss.lostSinceSend = this.lost - table[row + Field.Lost];
     loss.appLimited = (flags & Flag.AppLimited) !== 0;
     this.controller.onLoss(loss);
+  }
+
+  onPersistentCongestion(now: number): void {
+    this.restartedAt = now;
+    this.controller.onPersistentCongestion(now);
   }
 
   /** Ends an ACK, given the newest packet that it delivered. */

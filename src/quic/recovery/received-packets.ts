@@ -4,7 +4,10 @@ import { Ecn } from "../transmit.js";
 import { varintLength, type Writer } from "../wire/codec.js";
 import { Frame, type FrameLog, type FrameOwner } from "../wire/frames.js";
 
-const MAX_RANGES = 64;
+/** A packet that comes after this many newer gaps counts as a duplicate. */
+const MAX_RANGES = 512;
+/** An ACK has more ranges than this only to tell, twice, of packets that came very late. */
+const USUAL_RANGES = 64;
 /** The fixed fields and the ECN counts of an ACK frame, at their largest. */
 const ACK_OVERHEAD = 51;
 
@@ -23,6 +26,9 @@ export class ReceivedPackets implements FrameOwner {
   private floor = 0;
   /** The peer knows that we told it of all below this. */
   private reportFrom = 0;
+  /** The lowest numbers that have come since the last ACK, and between the last two. */
+  private lowestNew = Infinity;
+  private lowestTold = Infinity;
   private largestTime = 0;
   private largestReported = -1;
   private eliciting = 0;
@@ -45,8 +51,9 @@ export class ReceivedPackets implements FrameOwner {
     if (number > this.largest) {
       this.largest = number;
       this.largestTime = now;
-    } else if (number < this.reportFrom) {
-      this.reportFrom = number;
+    } else {
+      this.reportFrom = Math.min(this.reportFrom, number);
+      this.lowestNew = Math.min(this.lowestNew, number);
     }
     this.ecnCounts[ecn]++;
     const congested = ecn === Ecn.Congested && (this.threshold <= 1 || this.lastEcn !== Ecn.Congested);
@@ -69,7 +76,9 @@ export class ReceivedPackets implements FrameOwner {
     let room = writer.room - ACK_OVERHEAD;
     if (room < 0 || top < 0) return;
     let bottom = top;
+    const news = Math.min(this.lowestNew, this.lowestTold, this.largestReported + 1);
     while (bottom > 0 && ranges.end(bottom - 1) > this.reportFrom) {
+      if (top - bottom + 1 >= USUAL_RANGES && ranges.end(bottom - 1) <= news) break;
       room -= varintLength(this.gapBelow(bottom)) + varintLength(this.span(bottom - 1));
       if (room < 0) break;
       bottom--;
@@ -87,6 +96,8 @@ export class ReceivedPackets implements FrameOwner {
 
     if (top > bottom) log.record(this, Frame.Ack, ranges.start(top), 0);
     this.largestReported = this.largest;
+    this.lowestTold = this.lowestNew;
+    this.lowestNew = Infinity;
     this.eliciting = 0;
     this.urgent = false;
     this.deadline = Infinity;

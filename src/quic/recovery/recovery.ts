@@ -1,22 +1,19 @@
 // Acknowledgements, loss detection and the probe timeout (RFC 9002 section 6).
 import type { ConnectionStats } from "../api.js";
 import { fault, TransportCode } from "../errors.js";
-import { Ranges } from "../ranges.js";
 import type { Settings } from "../settings.js";
 import { BASE_DATAGRAM } from "../wire/header.js";
 import type { AckFrame } from "./ack-frame.js";
 import { EcnCheck } from "./ecn.js";
 import { Flight } from "./flight.js";
 import { MtuSearch } from "./mtu.js";
+import { Reordering } from "./reordering.js";
 import { GRANULARITY } from "./rtt.js";
 import { Field, Flag, SentPackets } from "./sent-packets.js";
 
 export const PACKET_THRESHOLD = 3;
 const TIME_THRESHOLD = 9 / 8;
 const PERSISTENT_CONGESTION = 3;
-/** The thresholds rise on a path that reorders, up to these. */
-const MAX_PACKET_THRESHOLD = 256;
-const MAX_TIME_THRESHOLD = 2;
 /** The probe timeout stops doubling here, so that a connection resumes soon after an outage. */
 const MAX_BACKOFF = 2000;
 /** After ten minutes of that, the peer is likely to be asleep, and will speak up itself when it wakes. */
@@ -26,7 +23,6 @@ const SLEEPY_BACKOFF = 15_000;
 const TIMEOUTS_ON_RECORD = 512;
 /** A peer that has sent no more than this since its last ACK is making no queue. */
 const QUIET_BYTES = 16 * 1024;
-const MAX_LOSS_RANGES = 64;
 /** ACKs are outside the window, so a peer that draws them and answers nothing could make their record grow. */
 const MAX_UNANSWERED_ACKS = 2 ** 15;
 
@@ -37,6 +33,7 @@ export class Recovery {
   readonly mtu = new MtuSearch();
   readonly ecn = new EcnCheck();
   flight: Flight;
+  reordering = new Reordering();
   /** The peer's, from its transport parameters. */
   maxAckDelay = 25;
   confirmed = false;
@@ -48,12 +45,6 @@ export class Recovery {
   private receivedAtAck = 0;
   private backoff = 0;
   private lastEvent = 0;
-  private packetThreshold = PACKET_THRESHOLD;
-  private timeThreshold = TIME_THRESHOLD;
-  /** The latest run of lost 1-RTT packets, when it began, and whether all of it is noted. */
-  private readonly lossRun = new Ranges();
-  private lossRunStart = -Infinity;
-  private lossRunWhole = true;
 
   constructor(
     settings: Settings,
@@ -85,19 +76,21 @@ export class Recovery {
     const { largest, ranges } = ack;
     const table = sent.table;
     this.checkSent(sent, ack);
-    const advanced = largest > sent.largestAcked;
+    const overtaken = sent.largestAcked;
+    const advanced = largest > overtaken;
+    this.reordering.age(now);
+    if (this.reordering.hasLost && sent === this.application) this.takeBack(ack, now);
     if (advanced) sent.largestAcked = largest;
     const largestIsNew = largest >= sent.oldest && table[sent.row(largest) + Field.Flags] !== 0;
 
     let ackedBytes = 0;
+    let lateness = 0;
     let newestRow = 0;
     let newestFlags = 0;
     let newestLarge = -1;
     let largestSize = BASE_DATAGRAM + 1;
     for (let index = ack.count - 1; index >= 0; index--) {
       const last = ranges[2 * index + 1];
-      if (this.lossRun.count > 0 && sent === this.application)
-        this.takeBack(ranges[2 * index], last, largest);
       for (let number = Math.max(ranges[2 * index], sent.oldest); number <= last; number++) {
         const row = sent.row(number);
         const flags = table[row + Field.Flags] | 0;
@@ -111,6 +104,11 @@ export class Recovery {
         if (size >= largestSize) {
           largestSize = size;
           newestLarge = row;
+        }
+        if (number < overtaken) {
+          const late = Math.max(0, now - table[row + Field.Time] - flight.rtt.smoothed);
+          this.reordering.onLate(late, flight.rtt.smoothed);
+          lateness += size * Math.min(late, this.reordering.window);
         }
         sent.elicitingCount--;
         ackedBytes += size;
@@ -132,6 +130,7 @@ export class Recovery {
       if (!this.peerAwaitsValidation) this.backoff = 0;
       this.lastEvent = now;
       this.stats.bytesAcknowledged += ackedBytes;
+      flight.rtt.addLateness(lateness / ackedBytes, ackedBytes / flight.controller.window);
       flight.onDelivered(ackedBytes, now);
     }
     if (advanced && sent === this.application && this.ecn.check(ack) && ackedBytes > 0) {
@@ -216,10 +215,8 @@ export class Recovery {
   /** Starts afresh on a new path (RFC 9000 section 9.4). */
   restart(settings: Settings, now: number): void {
     this.forget(this.application, now);
-    this.lossRun.clear();
+    this.reordering = new Reordering();
     this.flight = new Flight(settings, this.random);
-    this.packetThreshold = PACKET_THRESHOLD;
-    this.timeThreshold = TIME_THRESHOLD;
   }
 
   private checkSent(sent: SentPackets, { largest, ranges, count }: AckFrame): void {
@@ -249,7 +246,9 @@ export class Recovery {
     const { flight, mtu } = this;
     const { rtt } = flight;
     const table = sent.table;
-    const patience = Math.max(this.timeThreshold * Math.max(rtt.latest, rtt.smoothed), GRANULARITY);
+    const { window } = this.reordering;
+    const roundTrip = Math.max(rtt.latest, rtt.smoothed);
+    const patience = Math.max(TIME_THRESHOLD * roundTrip, roundTrip + window, GRANULARITY);
     let lostBytes = 0;
     let unbrokenSince = Infinity;
     let persistent = false;
@@ -261,7 +260,7 @@ export class Recovery {
       if (flags === 0 && table[row + Field.Size] > 0) unbrokenSince = Infinity;
       if ((flags & Flag.Eliciting) === 0) continue;
       const time = table[row + Field.Time];
-      if (time + patience > now && number + this.packetThreshold > sent.largestAcked) {
+      if (time + patience > now && (window > 0 || number + PACKET_THRESHOLD > sent.largestAcked)) {
         sent.lossTime = time + patience;
         break;
       }
@@ -280,37 +279,28 @@ export class Recovery {
       if (flags & Flag.EcnMarked) this.ecn.onLost();
       // What was too large for the path says as little of its capacity as what an outage took.
       if (size > BASE_DATAGRAM && mtu.onLargeLost(size, time, now)) persistent = true;
-      if (sent === this.application) this.noteLoss(number, time, now);
+      if (sent === this.application) this.reordering.onLost(number, time, now);
       flight.onLost(table, row, flags, now);
       if (time >= rtt.measuredAt) unbrokenSince = Math.min(unbrokenSince, time);
       persistent ||= time - unbrokenSince > PERSISTENT_CONGESTION * this.probeTimeout;
     }
-    if (persistent) flight.controller.onPersistentCongestion(now);
+    if (persistent) flight.onPersistentCongestion(now);
     flight.setDatagramSize(mtu.size);
     sent.trim();
     return lostBytes;
   }
 
-  private noteLoss(number: number, sentTime: number, now: number): void {
-    if (sentTime > this.lossRunStart) {
-      this.lossRun.clear();
-      this.lossRunStart = now;
-      this.lossRunWhole = true;
-    }
-    if (this.lossRun.count < MAX_LOSS_RANGES) this.lossRun.add(number, number + 1);
-    else this.lossRunWhole = false;
-  }
-
-  /** Packets that were declared lost may have been only late. Then we wait longer next time. */
-  private takeBack(first: number, last: number, largest: number): void {
-    const run = this.lossRun;
-    const index = run.find(first);
-    if (index === run.count || run.start(index) > last) return;
-    const distance = largest - Math.max(first, run.start(index));
-    this.stats.packetsLost -= run.remove(first, last + 1);
-    this.packetThreshold = Math.min(Math.max(this.packetThreshold, distance + 1), MAX_PACKET_THRESHOLD);
-    if (run.count > 0 || !this.lossRunWhole) return;
-    this.timeThreshold = Math.min(this.timeThreshold + 1 / 8, MAX_TIME_THRESHOLD);
-    this.flight.controller.onSpuriousLoss();
+  /** Packets that were declared lost may have been only late. Then the controller has slowed down in vain. */
+  private takeBack({ ranges, count }: AckFrame, now: number): void {
+    const { reordering, flight } = this;
+    const before = reordering.window;
+    let found = 0;
+    for (let index = 0; index < count; index++)
+      found += reordering.takeBack(ranges[2 * index], ranges[2 * index + 1], flight.rtt.smoothed, now);
+    if (found === 0) return;
+    this.stats.packetsLost -= found;
+    if (reordering.runWasSpurious) flight.controller.onSpuriousLoss();
+    // If packets take several round trips to turn up, there has been more than one reduction to take back.
+    if (reordering.window > Math.max(2 * before, flight.rtt.smoothed)) flight.controller.onLull();
   }
 }

@@ -21,6 +21,7 @@ export class Rtt implements RoundTrip {
   smoothed: number;
   variation: number;
   min: number;
+  lateness = 0;
   private recentMin = Infinity;
   private periodEnd = 0;
   /** When a pause was last seen to end, unless a later packet has been timed since. */
@@ -70,6 +71,11 @@ export class Rtt implements RoundTrip {
     if (this.recentMin > this.min + LEAST_RISE) this.min = this.recentMin;
     this.recentMin = sample - ackDelay;
     this.periodEnd = now + MIN_PERIOD;
+  }
+
+  /** `weight` is the share of a window that the sample stands for. */
+  addLateness(mean: number, weight: number): void {
+    this.lateness += (mean - this.lateness) * Math.min(weight, 1 / 4);
   }
 
   /** Forgets all earlier samples. */

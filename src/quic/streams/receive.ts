@@ -84,6 +84,7 @@ export class ReceivePart {
     }
     this.ahead ??= new Ranges();
     this.ahead.add(offset, end);
+    this.window.reach = Math.max(this.window.reach, end - this.contiguous);
     this.pages.store(offset, bytes, shift, at, length);
     return true;
   }

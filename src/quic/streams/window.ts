@@ -10,6 +10,8 @@ const LEAST_RTT = 0.5;
 const ROUNDS = 4;
 const LONG_PATH_ROUNDS = 12;
 const LONG_RTT = 20;
+/** A window is this many times what has waited behind a gap, which on a short path can be many round trips. */
+const GAP_ROOM = 3;
 
 /** The credit that we give a peer (RFC 9000 section 4). It grows with what is used in a round trip. */
 export class ReceiveWindow {
@@ -17,6 +19,8 @@ export class ReceiveWindow {
   limit = WIDE_ZERO;
   /** What was used in a recent round trip. */
   perRound = WIDE_ZERO;
+  /** The furthest that bytes have arrived past a gap, since the last `tune`. */
+  reach = WIDE_ZERO;
   /** The credit that was open after the last move of the limit. */
   private span = WIDE_ZERO;
   private epochStart = -Infinity;
@@ -49,7 +53,9 @@ export class ReceiveWindow {
       this.epochStart = now;
       this.epochOffset = used;
     }
-    this.size = Math.min(this.size, maxSize);
+    this.size = Math.min(Math.max(this.size, GAP_ROOM * this.reach), maxSize);
+    this.perRound = Math.max(this.perRound, this.reach);
+    this.reach = 0;
     if (now - this.roundStart < round) return;
     const latest = ((used - this.roundOffset) * round) / (now - this.roundStart);
     this.perRound = Math.max(latest, (this.perRound + latest) / 2);

@@ -11,7 +11,7 @@ const SIZE = 1000;
 class Flow {
   now = 0;
   delivered = 0;
-  rtt = { measured: true, latest: 100, smoothed: 100, variation: 0, min: 100 };
+  rtt = { measured: true, latest: 100, smoothed: 100, variation: 0, min: 100, lateness: 0 };
 
   constructor(name, initialWindow = 10) {
     this.controller = createController(name, {
@@ -63,6 +63,7 @@ class Flow {
       inFlight,
       delivered,
       inFlightAtSend: inFlight,
+      deliveredSinceSend: 0,
       appLimited: false,
     };
     for (let lost = 1; lost <= datagrams; lost++)

@@ -54,6 +54,19 @@ test("the default fills 100 Mbit/s at 40 ms with 1% loss each way", () => {
   assertAbove(shares(sim, [upload(sim)], 7000)[0], 0.88);
 });
 
+for (const [rtt, depth] of [
+  [40, 1],
+  [1, 20],
+]) {
+  test(`the default fills 200 Mbit/s at ${rtt} ms with a quarter of the packets 20 ms late`, () => {
+    const sim = path(200, rtt, { depth, reordering: 0.25, leastLateness: 20, lateness: 20 });
+    const client = upload(sim);
+    sim.run(700);
+    assertAbove(shares(sim, [client], 1000)[0], 0.88);
+    assertAbove(0.15, sim.down.count.offered / sim.up.count.offered);
+  });
+}
+
 test("the default fills a lossy path from hosts so busy that they run only every 15 ms or so", () => {
   const sim = path(20, 40, { loss: 0.01 });
   const client = upload(sim);

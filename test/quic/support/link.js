@@ -26,7 +26,8 @@ export class Link {
   reordering = 0;
   /** The longest run of losses, or of corruptions. */
   burst = Infinity;
-  /** A reordered datagram is late by up to this long. */
+  /** A reordered datagram is late by a time between these. */
+  leastLateness = 0;
   lateness = 10;
   /** Marks ECN-capable datagrams CE while more than this many are queued. */
   markAbove = Infinity;
@@ -96,6 +97,6 @@ export class Link {
   }
 
   #late() {
-    return this.#random.next() * this.lateness;
+    return this.leastLateness + this.#random.next() * (this.lateness - this.leastLateness);
   }
 }
