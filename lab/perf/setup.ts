@@ -6,18 +6,10 @@ import { findHome } from "../../server/config/paths.js";
 import { SERVER_FLAGS } from "../../server/config/settings.js";
 import { createOnce } from "../../server/config/write.js";
 import { causeOf, UserError } from "../../server/errors.js";
-import { resolve } from "../../server/reach.js";
 import { loadSecret } from "../../server/trust/identity.js";
 import { Security } from "../../server/trust/security.js";
 import { TrustFile } from "../../server/trust/trust-file.js";
-import {
-  type Address,
-  type Alpn,
-  type CommonTlsOptions,
-  type GroupName,
-  isIPv6,
-  printable,
-} from "../../src/core.js";
+import { type Alpn, type CommonTlsOptions, type GroupName, printable } from "../../src/core.js";
 import {
   insecureAcceptAny,
   keyLogFromEnvironment,
@@ -25,6 +17,7 @@ import {
   opensslEngine,
   ticketKeeper,
 } from "../../src/stack.js";
+import { addressesOf, liveAddressOf } from "./address.js";
 import { DEFAULT_PORT, legOf, type PerfFlags } from "./flags.js";
 import type { Entrance, Leg, Target } from "./options.js";
 import type { ProxyOptions } from "./proxy.js";
@@ -54,12 +47,6 @@ function traceFiles(file: string): Leg["qlog"] {
   };
 }
 
-/** A server listens on IPv4 unless told otherwise, so that is tried for a name with both kinds of address. */
-async function addressOf(host: string, port: number): Promise<Address> {
-  const addresses = await resolve({ host: host.replace(/^\[(.*)\]$/, "$1"), port });
-  return addresses.find((address) => !isIPv6(address)) ?? addresses[0];
-}
-
 /** Identity and trust as a bridge would have them with these server flags. */
 function securityWith(flags: Record<string, readonly string[]>): Promise<Security> {
   const home = findHome();
@@ -81,7 +68,7 @@ export class PerfSetup {
   /** It shows no certificate of ours, or a proxy would lend this host's rights to all of its clients. */
   async target(host: string): Promise<Target> {
     const { flags, qlog } = this;
-    const address = await addressOf(host, flags.port);
+    const address = await liveAddressOf(host, flags.port);
     const serverName = /^[\w.-]+$/.test(host) ? host : undefined;
     const verify = flags.insecure
       ? insecureAcceptAny
@@ -101,7 +88,7 @@ export class PerfSetup {
       ...legOf(flags),
       qlog,
       secret,
-      address: await addressOf(flags.listenAddr, port),
+      address: (await addressesOf(flags.listenAddr, port))[0],
     };
     const keeper = ticketKeeper({ secrets: [secret] });
     // A replayed request only makes a server send filler, so it can do without the record that a restart

@@ -32,7 +32,6 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   /** How many channels it has had. */
   protected carried = 0;
   private unusedSince = this.born;
-  private lastAged = this.born;
   /** For how many seconds a socket has waited on a silent peer. They are counted, so that our own sleep is not. */
   private unanswered = 0;
   private readonly notices: [Notice, (() => void) | undefined][] = [];
@@ -91,7 +90,7 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
     const { maxConnectionAge } = this.context.settings;
     if (maxConnectionAge > 0 && time - this.born >= maxConnectionAge) this.retire();
     this.retireIfCrowded();
-    if (this.context.settings.idleTimeout === undefined) this.checkUnanswered(time);
+    if (this.context.settings.idleTimeout === undefined) this.checkUnanswered();
     if (this.channels.size > 0 || this.connection.state !== "ready") return;
     const spent = this.retired || this.finished;
     if (time - this.unusedSince >= (spent ? LINGER : UNUSED_LIFE[this.connection.role])) this.close();
@@ -151,9 +150,8 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
   }
 
   /** With no idle timeout, an idle socket lasts for ever, and one with bytes to deliver as long as in TCP. */
-  private checkUnanswered(time: number): void {
-    const silent = this.channels.size > 0 && this.connection.stats().lastReceived < this.lastAged;
-    this.lastAged = time;
+  private checkUnanswered(): void {
+    const silent = this.connection.trouble !== undefined;
     const waiting = silent ? [...this.channels.values()].filter((channel) => channel.waitsForPeer) : [];
     this.unanswered = waiting.length > 0 ? this.unanswered + 1 : 0;
     if (this.unanswered < UNACKNOWLEDGED_LIFE) return;

@@ -177,7 +177,7 @@ export interface Connection {
   readonly route: Route;
   /** The peer has shown that it is at its address: by a token, a Retry or a Handshake packet. */
   readonly addressValidated: boolean;
-  /** Undefined again as soon as the peer is heard. */
+  /** Undefined again as soon as the peer answers. */
   readonly trouble: Trouble | undefined;
   /** A server may set this until its handshake asks for the transport parameters. */
   preferredAddress: Address | undefined;

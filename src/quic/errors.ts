@@ -56,7 +56,7 @@ export type Report =
   | "unreachable"
   | "too-big";
 
-/** Why the peer is not being heard: the latest report, or with none, several probes without an answer. */
+/** Why our packets are not being answered: the latest report, or with none, several probes without an answer. */
 export type Trouble = Report | "silent";
 
 export interface CloseDetails {

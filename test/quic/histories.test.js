@@ -1,6 +1,7 @@
 // Random histories of what networks do to a connection. It must deliver every byte, and get its speed back.
 import assert from "node:assert/strict";
 import { freePages } from "#src/quic/arena";
+import { Budget } from "#src/quic/streams/budget";
 import { fc, property } from "../support/property.js";
 import { Ecn } from "./support/link.js";
 import { KiB, Simulator } from "./support/simulator.js";
@@ -46,6 +47,7 @@ const history = fc.record({
 
 class Story {
   stalled = [];
+  memory = new Budget(32_768 * KiB);
   /** When the last passing trouble is over. */
   calm = 0;
   #hosts = 1;
@@ -57,6 +59,7 @@ class Story {
     this.settings = { congestion, idleTimeout: 0, firstCredit: 32 * KiB, maxConnectionBuffer: 8192 * KiB };
     this.sim = new Simulator({ seed, link, trace: false }).listen({ settings: this.settings });
     Object.assign(this, this.sim.establish({ settings: this.settings }));
+    for (const { connection } of [this.client, this.server]) connection.shareMemory(this.memory);
     for (const one of this.#links("both")) {
       one.drop = ({ from, to, ecn }) =>
         this.#dead.has(from.host) || this.#dead.has(to.host) || (one.dropsMarked && ecn !== Ecn.NotEct);
@@ -164,13 +167,19 @@ function assertFullSpeed({ sim, server }, transfer, direction) {
   sim.until(() => transfer.closed);
 }
 
-function assertAsFastAsNew({ sim, client, settings }) {
+function assertAsFastAsNew({ sim, client, server, settings }) {
   sim.run(3000);
+  // Nothing tells a connection that the MTU has fallen. Finding out takes a lost flight and a probe timeout.
+  const unaware = server.stats.datagramSize + 28 > sim.down.mtu;
+  const allowance = unaware ? 3 * (sim.up.delay + sim.down.delay) + 50 : 0;
   const pooled = sim.finish(client.request(500 * KiB));
   sim.run(1000);
   const fresh = sim.connect({ settings });
   const anew = sim.finish(fresh.request(500 * KiB));
-  assert.ok(pooled < 1.25 * anew, `a download took ${pooled} ms, and ${anew} ms on a new connection`);
+  assert.ok(
+    pooled < 1.25 * anew + allowance,
+    `a download took ${pooled} ms, and ${anew} ms on a new connection`,
+  );
 }
 
 property(
@@ -200,7 +209,7 @@ property(
     assert.ifError(client.error ?? server.error);
     sim.until(() => [...client.exchanges, ...server.answers].every(({ closed }) => closed));
     sim.run(1000);
-    assert.equal(freePages(), pages);
+    assert.deepEqual([freePages(), story.memory.held, story.memory.promised], [pages, 0, 0]);
   },
   { runs: 40 },
 );

@@ -41,6 +41,57 @@ test("stalled streams hold up no other, and go on when they are read", () => {
   sim.finish(stalled);
 });
 
+test("however many downloads stall at full speed, another keeps its own", () => {
+  const settings = { firstCredit: 8 * KiB, maxConnectionBuffer: 16 * MiB };
+  const { sim, client } = connected({ link: { rate: 20 }, client: settings, server: settings });
+  const healthy = () => {
+    const file = client.request(2 * MiB);
+    sim.until(() => file.received > MiB / 2);
+    return sim.finish(file);
+  };
+  const alone = healthy();
+  for (let i = 0; i < 40; i++) {
+    const file = client.request(100 * MiB);
+    sim.until(() => file.received > 200 * KiB);
+    file.paused = true;
+    sim.until(() => file.stream.bytesRead + file.stream.readable === file.stream.receive.window.limit);
+  }
+  assert.ok(client.connection.bufferFill > 0.4, `${client.connection.bufferFill}`);
+  const crowded = healthy();
+  assert.ok(crowded < 1.25 * alone, `${crowded} ms against ${alone}`);
+});
+
+test("maxStreamWindow holds from the first byte", () => {
+  const { sim, client } = connected({ client: { maxStreamWindow: 16 * KiB } });
+  const file = Object.assign(client.request(MiB), { paused: true });
+  sim.run(1000);
+  assert.equal(file.stream.readable, 16 * KiB);
+  file.resume();
+  sim.run(1000);
+  file.paused = true;
+  sim.run(1000);
+  assert.ok(file.received > 100 * KiB && file.stream.readable <= 16 * KiB);
+});
+
+test("a small first credit costs a long path no round trip", () => {
+  const download = (firstCredit) => {
+    const { sim, client } = connected({ link: { rate: 100, delay: 100 }, client: { firstCredit } });
+    return sim.finish(client.request(30 * KiB));
+  };
+  assert.ok(download(KiB) < download(0) + 10);
+});
+
+test("a writer on a slow link gets room in small steps", () => {
+  const { sim, client } = connected({ link: { rate: 0.128, queue: 10 } });
+  const { stream } = client.request(0, { upload: 10 * MiB });
+  sim.run(10_000);
+  for (let step = 0; step < 10; step++) {
+    const before = stream.bytesWritten;
+    assert.ok(sim.until(() => stream.bytesWritten > before) < 3000);
+  }
+  assert.ok(stream.unacknowledged < 64 * KiB, `${stream.unacknowledged}`);
+});
+
 test("bulk streams do not delay an interactive one beside them", () => {
   const { sim, client } = connected();
   for (let i = 0; i < 50; i++) client.request(100 * MiB);

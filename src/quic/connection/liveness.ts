@@ -30,7 +30,6 @@ export class Liveness {
     this.lastReceived = this.idleSince = now;
     this.awaitingAnswer = false;
     this.refusedAt = -Infinity;
-    this.trouble = undefined;
   }
 
   onElicitingSent(now: number): void {

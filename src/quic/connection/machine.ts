@@ -14,7 +14,7 @@ import { type Arrival, receiveLong, receiveShort, SHORT_HEADER } from "./receive
 import { onRetry, onVersionNegotiation } from "./redirection.js";
 import { sendPackets } from "./send-packets.js";
 import { nextDeadline, runTimers } from "./timers.js";
-import { onReport, onStray } from "./trouble.js";
+import { onHeard, onReport, onStray } from "./trouble.js";
 
 /** A client changes its connection ID this often, so that one ID does not name it for ever. */
 const ROTATE_EVERY = 600_000;
@@ -68,7 +68,7 @@ export class Machine {
       if (arrival.bytes[start] & HeaderBit.Long)
         this.receiveCoalesced(arrival, start, end, size >= BASE_DATAGRAM);
       else this.receiveShort(arrival, start, end, size);
-      if (core.liveness.lastReceived === now) core.recovery.onSignOfLife();
+      if (core.liveness.lastReceived === now) onHeard(core);
       this.receiveHeld();
     } catch (thrown) {
       core.fail(thrown);

@@ -50,8 +50,15 @@ export function onReport(core: Core, report: Report): void {
   if (final) core.end(errorFor(report));
 }
 
+/** An authentic packet has come. The peer may still not be hearing ours. */
+export function onHeard(core: Core): void {
+  core.recovery.onSignOfLife();
+  if (core.recovery.backoff < SILENT_AFTER) core.liveness.trouble = undefined;
+  else note(core, "silent");
+}
+
 export function onProbeTimeout(core: Core): void {
-  if (core.recovery.timeouts < SILENT_AFTER) return;
+  if (core.recovery.backoff < SILENT_AFTER) return;
   if (core.liveness.trouble === undefined) note(core, "silent");
   core.smallProbeDue = core.isClient && !core.heardPeer;
 }

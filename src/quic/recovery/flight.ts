@@ -221,6 +221,7 @@ export class Flight {
   }
 
   private expire(now: number): void {
+    if (this.bytes === 0 && now - this.deliveredTime > LULL) this.rtt.forgetQueue();
     if (now - this.busyAt > MODEL_LIFE) {
       this.chooseController(this.settings);
     } else if (now - this.lullAt > Math.max(LULL, LULL_ROUNDS * this.rtt.smoothed)) {

@@ -42,8 +42,9 @@ export class Recovery {
   onPacketLost: ((sent: SentPackets, number: number) => void) | undefined;
   /** Probe timeouts since the last sign of life. */
   timeouts = 0;
+  /** And since the last ACK, up to 30. */
+  backoff = 0;
   private receivedAtAck = 0;
-  private backoff = 0;
   private lastEvent = 0;
 
   constructor(

@@ -78,6 +78,12 @@ export class Rtt implements RoundTrip {
     this.lateness += (mean - this.lateness) * Math.min(weight, 1 / 4);
   }
 
+  /** After a rest, the queue that the estimate includes has drained. The probe timeout stays as cautious. */
+  forgetQueue(): void {
+    this.variation += (this.smoothed - this.min) / 4;
+    this.smoothed = this.min;
+  }
+
   /** Forgets all earlier samples. */
   restart(sample: number, now: number): void {
     this.measured = true;

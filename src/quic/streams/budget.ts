@@ -50,7 +50,7 @@ export class Budget {
     const { limit, held } = this;
     const others = this.promised - own;
     const onTrust = Math.max(limit / 4 - others, others < 0.75 * limit ? Math.min(usual, limit / 8) : 0);
-    const earned = consumed / (held < limit / 2 ? 2 : 8);
+    const earned = consumed / (held < 0.75 * limit ? 2 : 8);
     const needed = held < limit / 4 ? 4 * perRound : Math.min(2 * perRound, earned);
     const share = Math.max(this.floor, Math.min(Math.max(onTrust, needed), this.free / 4));
     return Math.min(Math.floor(share), this.parent?.receiveShare(own, consumed, perRound, usual) ?? Infinity);

@@ -26,10 +26,40 @@ test("a new address gets at most three times what came from it, until it answers
   const sent = peer.received().filter(({ to }) => to.host === from.host);
   assert.ok(sizeOf(sent) <= 3 * request.length);
   const { data } = sent[0].frames.find(({ type }) => type === "PATH_CHALLENGE");
-  peer.send({ type: "PATH_RESPONSE", data: Buffer.alloc(8) }, { from });
+  // The old path is being validated too, and would take a single guess for its own.
+  for (const guess of [0, 1, 2]) peer.send({ type: "PATH_RESPONSE", data: Buffer.alloc(8, guess) }, { from });
   assert.equal(peer.collect("STREAM").length, 0, "a guess proves nothing");
   peer.send({ type: "PATH_RESPONSE", data }, { from });
   assert.ok(peer.collect("STREAM").length > 3);
+});
+
+test("an older packet that comes late from another address does not move the connection", () => {
+  const peer = ScriptedPeer.established();
+  const from = { host: peer.address.host, port: 1 };
+  const late = peer.seal(PING, { size: 1200 });
+  peer.send(PING);
+  peer.sim.inject(late, from);
+  peer.subject.connection.ping();
+  peer.sim.run(50);
+  const { paths } = peer.subject.connection.core;
+  assert.deepEqual(paths.active.route.remote, peer.address);
+  peer.send(PING, { from, size: 1200 });
+  assert.deepEqual(paths.active.route.remote, from, "as a newer one does");
+});
+
+test("the reset token of a connection ID counts only once that ID has been used", () => {
+  const peer = ScriptedPeer.established({ role: "server" });
+  const frame = newId(8, 1);
+  peer.send(frame);
+  const reset = () => {
+    peer.sim.inject(Buffer.concat([Buffer.alloc(24, 0x41), frame.token]), peer.address, peer.target);
+    peer.sim.run(0);
+  };
+  reset();
+  assert.ifError(peer.subject.error);
+  assert.ok(peer.subject.connection.useConnectionId(8));
+  reset();
+  assert.equal(peer.subject.error.kind, "reset");
 });
 
 test("four PATH_RESPONSEs are queued at most, the newest", () => {
@@ -86,12 +116,14 @@ test("CRYPTO bytes in many tiny pieces close the connection", () => {
   peer.expectClose(Code.CryptoBufferExceeded);
 });
 
-test("64 ranges of packet numbers are remembered, and older packets cannot be replayed", () => {
+test("512 ranges of packet numbers are remembered, and older packets cannot be replayed", () => {
   const peer = ScriptedPeer.established();
   const first = peer.seal({ type: "DATAGRAM", data: "once" });
   peer.sim.inject(first, peer.address);
-  for (let i = 0; i < 200; i++) peer.send(PING, { number: 100 + 2 * i, hold: true });
-  assert.equal(peer.collect("ACK").at(-1).ack.ranges.length, 64);
+  for (let i = 0; i < 600; i++) peer.send(PING, { number: 100 + 2 * i, hold: true });
+  assert.equal(peer.collect("ACK").at(-1).ack.ranges.length, 512);
+  peer.send(PING, { number: 2000 });
+  assert.equal(peer.collect("ACK").at(-1).ack.ranges.length, 64, "old ranges are not told again and again");
   peer.sim.inject(first, peer.address);
   assert.equal(peer.subject.datagrams.length, 1);
 });

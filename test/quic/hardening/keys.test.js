@@ -22,6 +22,19 @@ for (const side of ["server", "client"]) {
   });
 }
 
+test("a second key update waits until a packet of the first is acknowledged", () => {
+  const peer = ScriptedPeer.established();
+  const { connection } = peer.subject;
+  assert.ok(connection.updateKeys());
+  peer.sim.run(0);
+  peer.keys["1rtt"] = peer.keys["1rtt"].next();
+  peer.send(PING);
+  assert.equal(peer.subject.stats.keyUpdates, 1, "the peer has followed");
+  assert.equal(connection.updateKeys(), false);
+  peer.acknowledge();
+  assert.ok(connection.updateKeys());
+});
+
 test("a peer that holds up a key update until the limit loses the connection", () => {
   const peer = ScriptedPeer.established();
   assert.ok(peer.subject.connection.updateKeys());

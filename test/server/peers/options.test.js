@@ -1,25 +1,29 @@
-// TCP's options for one socket, on a channel.
+// Channels over a link that fails: TCP's options for one socket, and bytes that must arrive once at most.
 import assert from "node:assert/strict";
 import dgram from "node:dgram";
 import { once } from "node:events";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { now } from "#src/net/index";
 import { dial, finish, LOOPBACK, listen, openHub, watch } from "../../support/hubs.js";
 import { atEnd, until } from "../../support/processes.js";
 
-/** Two hubs with a relay between them, which passes nothing while `link.down` is set. */
+/** Two hubs with a relay between them, which passes nothing while `down` is set, and no answer while `deaf` is. */
 async function linked(t, flags, onIncoming) {
   const server = await openHub(t, flags);
   const client = await openHub(t, flags, server.home);
-  const { address } = listen(server, {}, onIncoming);
+  const free = listen(server);
+  free.close();
+  const { address } = listen(server, { address: free.address }, onIncoming);
   const relay = dgram.createSocket("udp4").bind(0, LOOPBACK);
   await once(relay, "listening");
   atEnd(t, () => relay.close());
-  const link = { down: false, client, server, address: { host: LOOPBACK, port: relay.address().port } };
+  const link = { client, server, behind: address, address: { host: LOOPBACK, port: relay.address().port } };
   let clientPort;
   relay.on("message", (bytes, { port }) => {
     if (port !== address.port) clientPort = port;
-    if (!link.down) relay.send(bytes, port === address.port ? clientPort : address.port, LOOPBACK);
+    if (link.down || (link.deaf && port === address.port)) return;
+    relay.send(bytes, port === address.port ? clientPort : address.port, LOOPBACK);
   });
   return link;
 }
@@ -30,7 +34,7 @@ test("keep-alive and a user timeout end their own sockets in an outage, and no o
   const kept = await open({ keepAlive: { idle: 200, interval: 200, count: 3 } });
   const [hurried, quiet, patient] = [await open(), await open({ userTimeout: 300 }), await open()];
   hurried.channel.configure({ userTimeout: 300 });
-  await new Promise((resolve) => setTimeout(resolve, 1000));
+  await sleep(1000);
   assert.equal(kept.closed, undefined, "a peer that answers is not timed out");
   link.down = true;
   for (const { stream } of [hurried, patient]) stream.write(Buffer.from("query"));
@@ -48,6 +52,7 @@ test("by default an idle socket outlasts any silence, and one with bytes to deli
   assert.deepEqual([peer.connection.settings.idleTimeout, peer.connection.peerLimits.maxIdleTimeout], [0, 0]);
   link.down = true;
   busy.stream.write(Buffer.from("query"));
+  await until(() => peer.connection.trouble === "silent", "the silence to show");
   const age = (seconds) => {
     for (let second = 0; second < seconds; second++) peer.age(now() + 1000);
   };
@@ -88,4 +93,25 @@ test("a stream is delivered once its FIN is acknowledged, and never by a reset",
   link.down = false;
   await until(() => ended.stream.delivered && cut.closed, "both endings");
   assert.equal(cut.stream.delivered, false);
+});
+
+test("early bytes that a server took before it died are not given to its successor", async (t) => {
+  const link = await linked(t, { earlyData: true });
+  await finish(await dial(link.client, link.address));
+  for (const peer of link.client.connections.all) peer.retire();
+  link.deaf = true;
+  const seen = await dial(link.client, link.address, { fastOpen: true });
+  seen.stream.write(Buffer.from("pay"));
+  await until(
+    () => link.server.connections.channels.some(({ stream }) => stream.bytesRead === 7),
+    "the bytes",
+  );
+  link.down = true;
+  link.server.close();
+  const successor = await openHub(t, { earlyData: true }, link.server.home);
+  const { arrivals } = listen(successor, { address: link.behind });
+  await sleep(50);
+  link.down = link.deaf = false;
+  await until(() => seen.closed || seen.text, "the outcome");
+  assert.deepEqual([seen.reset, arrivals.length], [0, 0]);
 });
