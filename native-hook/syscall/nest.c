@@ -40,7 +40,8 @@ static bool make_safe(hook_config_t *config, const hook_config_t *outer, uid_t u
   config->of_another_user = user != 0 && user != geteuid();
   if (config->of_another_user) config->first_user = user;
   return config->kind_count <= HOOK_MAX_KINDS && config->moved_count <= HOOK_MAX_MOVED_PORTS &&
-         has_sound_rules(&config->only) && has_sound_rules(&config->except);
+         has_sound_rules(&config->only) && has_sound_rules(&config->except) &&
+         has_sound_rules(&config->http3);
 }
 
 long nest_on_enter(struct call *call) {

@@ -114,6 +114,7 @@ test("what --http3 cannot do is refused by name", needs(PYTHON, "ssh-agent", "ss
   const port = await freePort("127.0.0.1");
   await assert.rejects(
     machine.run([PYTHON, "-c", PROGRAM, port], { flags: ["--http3", port] }),
-    /--http3 cannot be used with --signer ssh-agent/,
+    /Protocol not supported/,
   );
+  await machine.server.waitFor(/--http3 cannot be used with --signer ssh-agent/);
 });
