@@ -105,7 +105,7 @@ export function checkDecoded(value: string): void {
 }
 
 /** A link that leads nowhere is there. Its file is missing, which is not the same as there being none. */
-function isThere(file: string): boolean {
+export function isThere(file: string): boolean {
   try {
     return fs.lstatSync(file, { throwIfNoEntry: false }) !== undefined;
   } catch {

@@ -16,7 +16,7 @@ import {
 } from "./flags.js";
 import * as kinds from "./kinds.js";
 import { findHome } from "./paths.js";
-import { type Read, readBytes } from "./read.js";
+import { isThere, type Read, readBytes } from "./read.js";
 
 /** A flag with the range and the default of the QUIC library's setting. */
 function transport(
@@ -147,7 +147,7 @@ export async function gatherSettings(
   const chosen = flags.config?.at(-1);
   const file = chosen ?? findHome().config;
   // A process that changed user may be left with a HOME that it cannot enter, and with -u it needs none.
-  if (!chosen && !process.getBuiltinModule("node:fs").existsSync(file)) return flags;
+  if (!chosen && !isThere(file)) return flags;
   const { parseConfig } = await import("./config-file.js");
   return { ...parseConfig(file, await read(file), SECTIONS)[section], ...flags };
 }

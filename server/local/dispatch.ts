@@ -39,6 +39,8 @@ export interface Caller {
   readonly user: number;
   /** It has the rights of the server's own user. */
   readonly trusted: boolean;
+  /** Its own user, unless that is the server's or root. The pass lends our identity, and none of our ports. */
+  readonly guest: number | undefined;
 }
 
 /** Serves the program on the TCP port `port` to browsers. Throws if it cannot. */
@@ -139,7 +141,7 @@ export class Dispatcher {
     let listener = [...this.listeners].find((other) => other.key === key && other.port === setup.local.port);
     if (listener && listener.user !== user) throw this.portTaken(setup, address);
     if (!listener) {
-      this.checkUdpPort(request, setup, address, { user, trusted: caller.trusted });
+      this.checkUdpPort(request, setup, address, user);
       const { log, keeper } = this.options;
       const context = {
         registry: this.registry,
@@ -147,7 +149,9 @@ export class Dispatcher {
         keeper,
         onClose: (closed: Listener) => this.listeners.delete(closed),
       };
-      const listening = this.takePort(request, setup, address, (incoming) => listener?.onIncoming(incoming));
+      const listening = this.takePort(request, setup, address, { ...caller, user }, (incoming) =>
+        listener?.onIncoming(incoming),
+      );
       const web = this.openWeb(request, setup, listening, (call) => listener?.onCall(call));
       listener = new Listener(context, key, setup, user, request.fds[1], listening, web);
       this.listeners.add(listener);
@@ -184,6 +188,7 @@ export class Dispatcher {
     request: Request,
     setup: Setup,
     address: Address,
+    { user, guest }: Caller,
     onIncoming: (incoming: Incoming) => void,
   ): Listening {
     // The kernel has ruled on sharing the TCP port, and `checkUdpPort` on the rest.
@@ -194,6 +199,9 @@ export class Dispatcher {
       alpn: setup.alpn,
       reusePort: true,
       programPort: setup.local.port,
+      uid: user,
+      guest,
+      proven: address.port === setup.local.port,
       owner: { pid: request.pid },
     };
     try {
@@ -204,18 +212,17 @@ export class Dispatcher {
     }
   }
 
-  private checkUdpPort(request: Request, setup: Setup, address: Address, { user, trusted }: Caller): void {
+  private checkUdpPort(request: Request, setup: Setup, address: Address, user: number): void {
     if (request.fds.length === 3) {
       const bound = boundAddress(request.fds[2], UDP_PROTOCOLS);
       if (bound.host !== address.host || bound.port !== address.port)
         throw malformed("its UDP socket is bound elsewhere");
       return;
     }
-    // Without a UDP socket the request joins a port that we hold, or has us bind it.
-    const unproven = !trusted && address.port !== setup.local.port;
+    // Without a UDP socket the request joins a port that we hold, if the caller has a right to it.
     const isStranger = (other: Listener): boolean =>
       other.quicPort === address.port && (other.user !== user || other.port !== setup.local.port);
-    if (unproven || [...this.listeners].some(isStranger)) throw this.portTaken(setup, address);
+    if ([...this.listeners].some(isStranger)) throw this.portTaken(setup, address);
   }
 
   private portTaken({ local }: Setup, address: Address): Refusal {

@@ -9,10 +9,12 @@ import { Keeper } from "./keeper.js";
 import { closeAll, errno, native } from "./native.js";
 import { malformed, Refusal, RequestType } from "./protocol.js";
 import { reply } from "./reply.js";
-import { type Request, type RequestHandler, Requests } from "./requests.js";
+import { type Request, type RequestHandler, Requests, type Standing } from "./requests.js";
 import type { Fallback } from "./socket.js";
 
 export type { Fallback, Request };
+
+const MAX_PASS_HOLDERS = 65_536;
 
 export interface ControlOptions {
   readonly path: string;
@@ -23,7 +25,7 @@ export interface ControlOptions {
   /** Answers `askServer`, in JSON. `trusted` says that the caller has the rights of the server's own user. */
   command(request: unknown, user: { readonly uid: number; readonly trusted: boolean }): unknown;
   /** Serves a call of the Linux QUIC socket API. The connection and the descriptors become the callee's. */
-  quicCall?(request: Request): void;
+  quicCall?(request: Request, caller: Caller): void;
   readonly openWeb?: OpenWeb;
   readonly escapes?: Pick<Escapes, "record">;
   /** The command that starts another server, should this one end while programs live. */
@@ -36,6 +38,8 @@ export class Control implements RequestHandler {
   private readonly keeper: Keeper;
   private readonly dispatcher: Dispatcher;
   private readonly requests: Requests;
+  /** Users who have shown the pass. Each of their requests must still have it. */
+  private readonly passHolders = new Set<number>();
   private otherUsers: readonly number[] = [];
 
   constructor(private readonly options: ControlOptions) {
@@ -92,7 +96,7 @@ export class Control implements RequestHandler {
       else if (request.type === RequestType.Escape) this.recordEscape(request);
       else if (request.type === RequestType.Lease) this.lendLease(request, caller);
       else if (request.type !== RequestType.QuicApi) this.dispatcher.serve(request, caller);
-      else if (this.options.quicCall) this.options.quicCall(request);
+      else if (this.options.quicCall) this.options.quicCall(request, caller);
       else throw new Refusal(errno.EPROTONOSUPPORT, "this server does not offer the QUIC socket API");
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
@@ -110,10 +114,18 @@ export class Control implements RequestHandler {
     reply(fd, refusal.errno, refusal.message);
   }
 
-  private identify({ uid, pass }: Request): Caller {
-    if (uid === this.ownUser || uid === 0 || this.doorway.isPass(pass))
-      return { user: this.ownUser, trusted: true };
-    if (this.otherUsers.includes(uid)) return { user: uid, trusted: false };
+  standingOf(uid: number): Standing {
+    if (uid === this.ownUser || uid === 0) return "own";
+    return this.otherUsers.includes(uid) || this.passHolders.has(uid) ? "admitted" : "stranger";
+  }
+
+  identify({ uid, pass }: Pick<Request, "uid" | "pass">): Caller {
+    if (this.standingOf(uid) === "own") return { user: this.ownUser, trusted: true, guest: undefined };
+    if (this.doorway.isPass(pass)) {
+      if (this.passHolders.size < MAX_PASS_HOLDERS) this.passHolders.add(uid);
+      return { user: this.ownUser, trusted: true, guest: uid };
+    }
+    if (this.otherUsers.includes(uid)) return { user: uid, trusted: false, guest: uid };
     throw new Refusal(
       errno.EACCES,
       `user ${uid} may not use this server. Start it with --allow-user ${uid}.`,

@@ -4,14 +4,19 @@ import { Ready, reactor, type Watcher } from "../../src/stack.js";
 import { closeAll, errno, MAX_FDS, native } from "./native.js";
 import {
   malformed,
+  PASS_LENGTH,
   REQUEST_HEADER_LENGTH,
   Refusal,
   type RequestHeader,
   readRequestHeader,
 } from "./protocol.js";
 
-/** Connections whose request is incomplete. Past this number, the oldest is dropped. */
-const MAX_WAITING = 1024;
+/** One user's connections whose request is incomplete. Past the number, that user's oldest is dropped. */
+const MAX_WAITING: Readonly<Record<Standing, number>> = { own: 1024, admitted: 256, stranger: 32 };
+/** The same for all strangers together, since one person may have many user IDs. */
+const MAX_STRANGERS = 64;
+/** Connections taken in one turn, so that a flood of them holds up no socket. */
+const ACCEPT_BATCH = 256;
 const ACCEPT_RETRY = 100;
 /** Enough for every request of the hook's in one read. */
 const FIRST_READ = 1024;
@@ -27,18 +32,26 @@ export interface Request {
   readonly pass: Buffer;
 }
 
+/** A stranger may yet show the pass, which comes with a request's first bytes. */
+export type Standing = "own" | "admitted" | "stranger";
+
 export interface RequestHandler {
+  standingOf(uid: number): Standing;
+  /** Throws a Refusal unless the caller may use the server. */
+  identify(caller: { readonly uid: number; readonly pass: Buffer }): unknown;
   onRequest(request: Request): void;
   /** The connection is the handler's to answer and close. */
   onRefusal(fd: number, uid: number, refusal: Refusal): void;
 }
 
+const NO_PASS = Buffer.alloc(PASS_LENGTH);
 const credentials = new Int32Array(3);
 const received = new Int32Array(1 + MAX_FDS);
 
 class Reader implements Watcher {
   private readonly fds: number[] = [];
-  private readonly uid: number;
+  readonly uid: number;
+  isStranger = false;
   private readonly pid: number;
   private bytes = Buffer.allocUnsafe(FIRST_READ);
   private length = 0;
@@ -90,10 +103,27 @@ class Reader implements Watcher {
   }
 
   private wait(): void {
+    if (this.length > 0) this.checkCaller();
+    const standing = this.handler.standingOf(this.uid);
+    this.isStranger = standing === "stranger";
     if (this.waiting.has(this)) return;
-    if (this.waiting.size >= MAX_WAITING) this.waiting.values().next().value?.drop();
+    if (this.waiting.size >= MAX_WAITING.stranger) this.makeRoom(standing);
     this.waiting.add(this);
     reactor.watch(this.fd, this, Ready.In);
+  }
+
+  /** Before any descriptor is kept for a request that is incomplete. */
+  private checkCaller(): void {
+    const header = readRequestHeader(this.bytes.subarray(0, this.length));
+    if (header || this.fds.length > 0)
+      this.handler.identify({ uid: this.uid, pass: header?.pass ?? NO_PASS });
+  }
+
+  private makeRoom(standing: Standing): void {
+    const own = [...this.waiting].filter(({ uid }) => uid === this.uid);
+    const strangers = this.isStranger ? [...this.waiting].filter(({ isStranger }) => isStranger) : [];
+    if (own.length >= MAX_WAITING[standing]) own[0].drop();
+    else if (strangers.length >= MAX_STRANGERS) strangers[0].drop();
   }
 
   /** Gives the header once the request is whole. */
@@ -136,6 +166,8 @@ function openSpare(): number {
 
 export class Requests {
   private readonly waiting = new Set<Reader>();
+  /** Listeners that have more connections than one turn takes. */
+  private readonly unfinished = new Map<number, NodeJS.Immediate>();
   private retry: NodeJS.Timeout | undefined;
   /** Given up when no descriptor is free, since a request that waited would turn a reset into a clean close. */
   private spare = openSpare();
@@ -158,6 +190,7 @@ export class Requests {
 
   close(): void {
     clearTimeout(this.retry);
+    for (const turn of this.unfinished.values()) clearImmediate(turn);
     if (this.spare >= 0) native.localClose(this.spare);
     this.spare = -1;
     for (const fd of this.listeners) reactor.unwatch(fd);
@@ -174,9 +207,19 @@ export class Requests {
 
   private accept(listener: number): void {
     let fd = this.next(listener);
-    for (; fd >= 0; fd = this.next(listener)) new Reader(fd, this.waiting, this.handler).onReady();
+    for (let count = 1; fd >= 0; count++, fd = this.next(listener)) {
+      new Reader(fd, this.waiting, this.handler).onReady();
+      if (count === ACCEPT_BATCH) break;
+    }
     if (this.spare < 0) this.spare = openSpare();
-    if (fd === -errno.EAGAIN || this.retry) return;
+    if (fd >= 0 && !this.unfinished.has(listener)) {
+      const goOn = (): void => {
+        this.unfinished.delete(listener);
+        this.accept(listener);
+      };
+      this.unfinished.set(listener, setImmediate(goOn));
+    }
+    if (fd >= 0 || fd === -errno.EAGAIN || this.retry) return;
     // No new edge would announce the connections that are waiting already.
     this.onAcceptError(fd);
     this.retry = setTimeout(() => {

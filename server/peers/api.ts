@@ -153,11 +153,15 @@ export interface PortRequest {
   /**
    * A UDP socket bound to `address`, which becomes ours even if the call throws. Leave it out if binding gave
    * EADDRINUSE: we may hold the port for another listener or for connections that outlived theirs. With no
-   * such port we bind one, so the caller must have checked the right to `address`.
+   * such port we bind one, but not for a `guest`.
    */
   readonly fd?: number | undefined;
   /** Listeners of different users never share a port. */
   readonly uid?: number | undefined;
+  /** The caller by the kernel's word, if it lacks our rights. Without `fd` it joins only a port that it has had. */
+  readonly guest?: number | undefined;
+  /** The caller has bound the TCP port of this number, which takes the same rights. */
+  readonly proven?: boolean | undefined;
   readonly owner?: Owner | undefined;
 }
 

@@ -17,6 +17,8 @@ function conflict(a: Claim, b: Claim): boolean {
 
 export class Ports {
   readonly all = new Set<Port>();
+  /** The users who have shown a right to each port. */
+  private readonly holders = new WeakMap<Port, Set<number | undefined>>();
 
   constructor(private readonly context: Context) {}
 
@@ -29,6 +31,12 @@ export class Ports {
     return this.claim(request, alpns, request.reusePort ?? false, handshake);
   }
 
+  /** `held` are the ports of ours that stood in the way of the caller's own bind. */
+  private hasRight({ fd, guest, proven }: PortRequest, held: readonly Port[]): boolean {
+    if (fd !== undefined || guest === undefined) return true;
+    return held.some((port) => proven || this.holders.get(port)?.has(guest));
+  }
+
   private claim(
     request: PortRequest,
     alpns: readonly string[],
@@ -39,7 +47,10 @@ export class Ports {
     const claim: Claim = { host: address.host, v6Only, alpns, uid, reusePort, owner, taker };
     const held = [...this.all].filter((port) => port.address.port === address.port && overlap(port, claim));
     const reserved = typeof taker === "function" && alpns.includes(BRIDGE_ALPN);
-    const taken = reserved || held.some((port) => port.claims.some((other) => conflict(claim, other)));
+    const taken =
+      reserved ||
+      !this.hasRight(request, held) ||
+      held.some((port) => port.claims.some((other) => conflict(claim, other)));
     const shared = held.find((port) => covers(port, claim));
     if (fd !== undefined && (taken || shared)) closeSync(fd);
     if (taken) throw systemError(-constants.errno.EADDRINUSE, `listen on ${formatAddress(address)}`);
@@ -47,6 +58,7 @@ export class Ports {
 
     const port = shared ?? new Port(this.context, request, (closed) => this.all.delete(closed));
     this.all.add(port);
+    this.holders.set(port, (this.holders.get(port) ?? new Set()).add(request.guest ?? uid));
     port.claims.push(claim);
     return {
       address: { host: address.host, port: port.address.port },

@@ -3,7 +3,7 @@ import { constants } from "node:os";
 import type { Connection } from "../../src/core.js";
 import { Ready, reactor } from "../../src/stack.js";
 import { codeOf } from "../errors.js";
-import { boundAddress } from "../local/dispatch.js";
+import { boundAddress, type Caller } from "../local/dispatch.js";
 import { closeAll, native } from "../local/native.js";
 import { Refusal } from "../local/protocol.js";
 import { reply } from "../local/reply.js";
@@ -22,7 +22,7 @@ import type { Context } from "./context.js";
 import { socketId } from "./doorbell.js";
 import type { Services } from "./listener.js";
 import { Preferences } from "./preferences.js";
-import { QuicSocket, type Registry } from "./socket.js";
+import { type Creator, QuicSocket, type Registry } from "./socket.js";
 
 function deliver(connection: number, answer: Answer): void {
   const passed = answer.given ?? answer.lent;
@@ -59,7 +59,7 @@ export class QuicApi implements Registry {
   }
 
   /** Serves one call. Its first descriptor says which socket it is about, and proves the right to it. */
-  call(request: Request): void {
+  call(request: Request, { user, guest }: Caller): void {
     const fds = [...request.fds];
     let socket: QuicSocket | undefined;
     let answer: Answer | undefined;
@@ -69,7 +69,7 @@ export class QuicApi implements Registry {
       sends = call.type === CallType.Send;
       if (fds.length === 0) refuse("EINVAL");
       if (call.type === CallType.Create) {
-        answer = this.create(request.uid, fds);
+        answer = this.create({ uid: request.uid, user, guest }, fds);
       } else {
         // A socket of an earlier server is gone for good.
         socket = this.sockets.get(socketId(fds[0]) ?? -1) ?? refuse("ENETDOWN");
@@ -95,9 +95,9 @@ export class QuicApi implements Registry {
     for (const socket of this.sockets.values()) socket.release();
   }
 
-  private create(uid: number, fds: number[]): Answer {
+  private create(creator: Creator, fds: number[]): Answer {
     const { host } = boundAddress(fds[0], [IPPROTO_UDP]);
-    const socket = new QuicSocket(this, uid, host, new Preferences(this.context.transport));
+    const socket = new QuicSocket(this, creator, host, new Preferences(this.context.transport));
     socket.udp = fds.shift();
     return { given: socket.doorbell.programEnd };
   }

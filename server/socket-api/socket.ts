@@ -37,6 +37,13 @@ export interface Registry {
   remove(socket: QuicSocket): void;
 }
 
+/** Who made a socket: `uid` by the kernel's word, and `user` and `guest` as the control socket knows it. */
+export interface Creator {
+  readonly uid: number;
+  readonly user: number;
+  readonly guest: number | undefined;
+}
+
 export interface Caller {
   readonly uid: number;
   readonly pid: number;
@@ -68,7 +75,7 @@ export class QuicSocket implements OptionSubject {
 
   constructor(
     private readonly registry: Registry,
-    private readonly uid: number,
+    private readonly creator: Creator,
     private readonly wildcard: string,
     readonly preferences: Preferences,
   ) {
@@ -201,7 +208,8 @@ export class QuicSocket implements OptionSubject {
   private siblingAt(address: Address): QuicSocket | undefined {
     for (const other of this.registry.sockets.values()) {
       const holds = other.udp !== undefined && !other.sharesPort && !other.session;
-      if (holds && other.uid === this.uid && other.bound && sameAddress(other.bound, address)) return other;
+      if (holds && other.creator.uid === this.creator.uid && other.bound && sameAddress(other.bound, address))
+        return other;
     }
     return undefined;
   }
@@ -238,7 +246,8 @@ export class QuicSocket implements OptionSubject {
       const fd = this.sharesPort && !this.lentSibling ? undefined : (caller.takePassed() ?? refuse("EINVAL"));
       // Without a socket the server would bind one, with rights that the program may lack.
       if (fd === undefined && !this.serverHolds(this.bound, v6Only)) refuse("EADDRINUSE");
-      const request = { address: this.bound, v6Only, fd, uid: this.uid, owner: { pid: caller.pid } };
+      const { user, guest } = this.creator;
+      const request = { address: this.bound, v6Only, fd, uid: user, guest, owner: { pid: caller.pid } };
       this.listener = new Listener(this.context, this.registry.services, request, this.preferences, () =>
         this.changed(),
       );
@@ -250,7 +259,7 @@ export class QuicSocket implements OptionSubject {
   private accept(): Answer {
     const listener = this.listener ?? refuse("EINVAL");
     const session = listener.next ?? wouldBlock(true);
-    const accepted = new QuicSocket(this.registry, this.uid, this.wildcard, this.preferences.copy());
+    const accepted = new QuicSocket(this.registry, this.creator, this.wildcard, this.preferences.copy());
     listener.dequeue(session);
     accepted.session = session;
     accepted.service = listener.service;

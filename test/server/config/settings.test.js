@@ -124,3 +124,10 @@ property(
     }
   },
 );
+
+test("a home's file whose link leads nowhere is not taken for no file", async (t) => {
+  homeWith(t, "");
+  fs.rmSync(findHome().config);
+  fs.symlinkSync("gone", findHome().config);
+  await assert.rejects(serverSettings(), /config.toml: no such file/);
+});
