@@ -2,6 +2,7 @@
 import { createRequire } from "node:module";
 import type { Given } from "./config/flags.js";
 import { defaultSocket, findHome } from "./config/paths.js";
+import type { PlanRequest } from "./config/plan-service.js";
 import { uidOf } from "./config/users.js";
 import type { Escapes } from "./escapes.js";
 import { exitWith, type Front, runService } from "./lifecycle.js";
@@ -18,7 +19,10 @@ const loadWeb = (): typeof import("./http/site.js") => createRequire(import.meta
 function openControl(hub: Hub, path: string, quicApi: QuicApi, escapes: Escapes, onDemand: boolean): Control {
   const allowUsers = hub.settings.allowUser.map(uidOf);
   const command = (request: unknown): unknown => {
-    if ((request as { command?: unknown } | null)?.command !== "status") return { error: "no such command" };
+    const name = (request as { command?: unknown } | null)?.command;
+    if (name === "plan")
+      return import("./config/plan-service.js").then(({ planFor }) => planFor(request as PlanRequest, path));
+    if (name !== "status") return { error: "no such command" };
     return { ...statusOf(hub, control.fallbacks(), quicApi.connections), escapes: escapes.recent() };
   };
   const quicCall = quicApi.call.bind(quicApi);

@@ -7,6 +7,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "ask.h"
 #include "environment.h"
 #include "node.h"
 #include "process.h"
@@ -63,7 +64,7 @@ static char *ask_node(int count, char **arguments, size_t *size) {
 struct plan plan_request(int count, char **arguments) {
   forget_inherited_settings();
   size_t size;
-  char *records = ask_node(count, arguments, &size);
+  char *records = ask_server(count, arguments, &size) ?: ask_node(count, arguments, &size);
   struct plan plan = {0};
   // Each record is NAME=VALUE and a zero byte.
   for (char *name = records, *next; name < records + size; name = next) {

@@ -1,5 +1,6 @@
-// Node reads the flags and the configuration, and answers with a plan. It cannot run the program itself:
-// it has no exec, and it resets signals and descriptor flags when it starts.
+// A running server, or else a new Node process, reads the flags and the configuration, and answers with a
+// plan. Node cannot run the program itself: it has no exec, and it resets signals and descriptor flags when
+// it starts.
 #pragma once
 
 struct plan {

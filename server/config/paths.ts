@@ -57,7 +57,7 @@ function runtimeFolder(): string {
 }
 
 /** One name for each home, configuration file and network namespace. The hash is FNV-1a, as node:crypto is slow to load. */
-function serverName(home: Home, config: string | undefined): string {
+export function serverName(home: Home, config: string | undefined): string {
   let hash = 0xcbf29ce484222325n;
   for (const byte of Buffer.from(config ? `${home.folder}\0${config}` : home.folder))
     hash = BigInt.asUintN(64, (hash ^ BigInt(byte)) * 0x100000001b3n);
