@@ -1,5 +1,6 @@
 import fs from "node:fs";
 import path from "node:path";
+import { findChromium } from "../../lab/chromium.js";
 import { LabError } from "../../lab/error.js";
 import { SCENARIO_FLAGS } from "../../lab/experiment/flags.js";
 import { RESULTS_VERSION, type Results } from "../../lab/experiment/results.js";
@@ -65,7 +66,10 @@ export default defineCommand({
     ["quicify lab -f scenarios.txt -o results", "Every line of a file"],
   ],
   async run({ flags, operands, given }) {
-    const scenarios = gatherScenarios(operands, flags.file, given);
+    const wanted = gatherScenarios(operands, flags.file, given);
+    const missing = !findChromium() && wanted.some(({ browser, runs }) => browser && runs.page > 0);
+    if (missing) console.error("quicify: Chromium is not installed, so no browser loads the page");
+    const scenarios = missing ? wanted.map((scenario) => ({ ...scenario, browser: false })) : wanted;
     for (const ignored of new Set(scenarios.flatMap((scenario) => scenario.ignored))) {
       console.error(`quicify: cannot honour ${ignored}`);
     }

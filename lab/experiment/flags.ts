@@ -97,6 +97,7 @@ export const SCENARIO_FLAGS = {
     short: "l",
   }),
   skipHttp: toggle("Load no page", { short: "H" }),
+  skipBrowser: toggle("Load the page without Chromium, even if that is installed"),
   skipPing: toggle("Measure no round trip", { short: "X" }),
   skipPlain: toggle("Leave out the contenders without proxies", { short: "V" }),
   skipPep: toggle("Leave out the contenders with proxies", { short: "W" }),

@@ -1,12 +1,14 @@
 // One run of each measure.
 import path from "node:path";
-import type { Launcher } from "../testbed/bridge.js";
+import { identityFile, type Launcher } from "../testbed/bridge.js";
 import type { Child } from "../testbed/child.js";
 import { download, firstByte, goodputOf, roundTrip, startLoad, type WindowSample } from "../testbed/load.js";
+import type { Testbed } from "../testbed/testbed.js";
 import { PORT, type Trial, withPath } from "./path.js";
-import type { GoodputRun, PageRun, PingRun, Point, Runs, TimingRun } from "./results.js";
+import type { BrowserRun, GoodputRun, PageRun, PingRun, Point, Runs, TimingRun } from "./results.js";
 
 const PAGE_PROGRAM = [process.execPath, path.join(import.meta.dirname, "page.js")];
+const BROWSER_PROGRAM = [process.execPath, path.join(import.meta.dirname, "browser.js")];
 const PAGE_PATIENCE_SECONDS = 600;
 const PING_SECONDS = 1;
 
@@ -54,6 +56,29 @@ function page(trial: Trial): Promise<PageRun> {
   });
 }
 
+/** Over TCP the server speaks TLS itself, so that every contender pays for a handshake. */
+function browser(trial: Trial): Promise<BrowserRun> {
+  const overQuic = trial.contender.transport === "quic";
+  const serve = (server: Launcher, testbed: Testbed): Child =>
+    server.start([
+      ...BROWSER_PROGRAM,
+      "serve",
+      `${PORT}`,
+      `${trial.scenario.pageObjects}`,
+      ...(overQuic ? [] : [identityFile(testbed)]),
+    ]);
+  return withPath({ ...trial, browser: true }, serve, async ({ client, testbed, address }) => {
+    const loader = client.start([
+      ...BROWSER_PROGRAM,
+      "load",
+      `https://${address}:${PORT}/`,
+      overQuic ? "h3" : "http/1.1",
+      identityFile(testbed),
+    ]);
+    return (await loader.finish({ seconds: PAGE_PATIENCE_SECONDS })).records<BrowserRun>()[0];
+  });
+}
+
 function ping(trial: Trial): Promise<PingRun> {
   return withPath(trial, echo, async ({ client, address }) => ({
     roundTrip: (await roundTrip(client, address, PORT, PING_SECONDS)) / 1000,
@@ -64,5 +89,6 @@ export const MEASURERS: { readonly [Name in keyof Runs]: (trial: Trial) => Promi
   goodput,
   timing,
   page,
+  browser,
   ping,
 };

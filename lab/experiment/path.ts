@@ -1,6 +1,6 @@
 // Builds a scenario's four hosts for one run of one contender.
 import path from "node:path";
-import { Bridge, type Launcher } from "../testbed/bridge.js";
+import { Bridge, type Launcher, makeIdentity } from "../testbed/bridge.js";
 import type { Child } from "../testbed/child.js";
 import { startLoad } from "../testbed/load.js";
 import { fixedDelay, type LaneCounters, Line, type LinkModel, queueFor } from "../testbed/network.js";
@@ -19,10 +19,13 @@ export interface Trial {
   readonly run: number;
   /** Begins the names of the run's captures and logs. */
   readonly filePrefix: string;
+  /** The client is a browser, which has no hook. The bridge nearest to it serves HTTP/3. */
+  readonly browser?: boolean;
 }
 
 export interface Path {
   readonly client: Launcher;
+  readonly testbed: Testbed;
   /** Where the client must connect, at PORT. */
   readonly address: string;
   /** The program that sends onto the emulated link: the service, or the gateway's proxy. */
@@ -54,20 +57,27 @@ async function launcherOn(host: Host, role: Role, line: Line, trial: Trial): Pro
     await line.tuneTcp(host, { congestion: congestion === "newreno" ? "reno" : congestion, initialWindow });
     return host;
   }
+  if (trial.browser && role === "client") return host;
+  const http3 = trial.browser && role === (contender.split ? "terminal" : "server");
   const flags = {
+    "allow-anyone": http3 && PORT,
     cc: congestion,
     "initial-window": initialWindow,
     "max-stream-window": scenario.streamWindow?.[role],
   };
   const serverFlags = Object.entries(flags).flatMap(([name, value]) => (value ? `--${name}=${value}` : []));
   const qlog = role === "client" || role === "server" ? scenario.qlog?.[role] : undefined;
-  return Bridge.on(host, { serverFlags, qlog: qlog && `${filePrefix}-${path.basename(qlog)}` });
+  return Bridge.on(host, {
+    serverFlags,
+    runFlags: http3 ? [`--http3=${PORT}`] : [],
+    qlog: qlog && `${filePrefix}-${path.basename(qlog)}`,
+  });
 }
 
 /** Nothing outlives one use, so that no run inherits a window, a ticket or a queue from another. */
 export function withPath<Result>(
   trial: Trial,
-  startService: (server: Launcher) => Child,
+  startService: (server: Launcher, testbed: Testbed) => Child,
   use: (path: Path) => Promise<Result>,
 ): Promise<Result> {
   return Testbed.with(async (testbed) => {
@@ -76,19 +86,20 @@ export function withPath<Result>(
     for (const role of ["client", "terminal", "gateway", "server"]) hosts.push(await testbed.addHost(role));
     const [clientHost, terminal, gateway, serverHost] = hosts;
     const line = await Line.join(hosts, hopsOf(trial));
+    if (trial.browser) await makeIdentity(serverHost);
 
     const proxy = async (host: Host, role: "gateway" | "terminal", next: Host): Promise<Child> => {
       const on = await launcherOn(host, role, line, trial);
       return startLoad(on, "relay", PORT, line.address(next), PORT, scenario.proxyBuffer[role]).ready();
     };
     const client = await launcherOn(clientHost, "client", line, trial);
-    let sender = await startService(await launcherOn(serverHost, "server", line, trial)).ready();
+    let sender = await startService(await launcherOn(serverHost, "server", line, trial), testbed).ready();
     if (contender.split) {
       sender = await proxy(gateway, "gateway", serverHost);
       await proxy(terminal, "terminal", gateway);
     }
     const address = line.address(contender.split ? terminal : serverHost);
-    const result = await use({ client, address, sender, cut: () => line.cut(EMULATED_HOP) });
+    const result = await use({ client, testbed, address, sender, cut: () => line.cut(EMULATED_HOP) });
     if (contender.transport === "quic") for (const host of hosts) host.checkNoTcp();
     // A link writes out its capture when it ends.
     await line.cut(EMULATED_HOP);

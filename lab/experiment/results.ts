@@ -32,6 +32,15 @@ export interface PageRun {
   readonly bytes: number;
 }
 
+/** Milliseconds from the start of the navigation, as Chromium reports them. */
+export interface BrowserRun {
+  readonly responseStart: number;
+  readonly firstContentfulPaint: number;
+  readonly loadTime: number;
+  /** That of the page and all its objects: "h3" or "http/1.1". */
+  readonly protocol: string;
+}
+
 export interface PingRun {
   /** Milliseconds, on an open connection. */
   readonly roundTrip: number;
@@ -41,6 +50,7 @@ export interface Runs {
   goodput: GoodputRun;
   timing: TimingRun;
   page: PageRun;
+  browser: BrowserRun;
   ping: PingRun;
 }
 

@@ -14,8 +14,11 @@ export interface Observer {
   onFailure(message: string): void;
 }
 
+const runsOf = ({ runs, browser }: Scenario, measure: Measure): number =>
+  measure === "browser" ? Number(browser) * runs.page : runs[measure];
+
 export const countRuns = (scenario: Scenario): number =>
-  contendersOf(scenario).length * sum(Object.values(scenario.runs));
+  contendersOf(scenario).length * sum(MEASURES.map((measure) => runsOf(scenario, measure)));
 
 /** Throws a LabError if this machine cannot make namespaces or links, so that not every run fails alike. */
 export function checkMachine(): Promise<void> {
@@ -45,13 +48,14 @@ export async function runScenarios(
         goodput: [],
         timing: [],
         page: [],
+        browser: [],
         ping: [],
         errors: [],
       }),
     );
     results.scenarios.push({ scenario, contenders });
     for (const measure of MEASURES) {
-      for (let run = 0; run < scenario.runs[measure]; run++) {
+      for (let run = 0; run < runsOf(scenario, measure); run++) {
         for (const contender of contenders) {
           const what = `${measure} run ${run + 1}`;
           const file = `${index + 1} ${contender.name} ${measure} ${run + 1}`

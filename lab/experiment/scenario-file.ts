@@ -84,6 +84,7 @@ export function scenariosOf(given: Given): Scenario[] {
           page: flags.skipHttp ? 0 : flags.runs,
           ping: flags.skipPing ? 0 : 1,
         },
+        browser: !flags.skipBrowser,
         seconds: flags.seconds,
         pageObjects: flags.objects,
         capturePackets: flags.dump,

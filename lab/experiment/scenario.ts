@@ -40,7 +40,9 @@ export interface Scenario {
   readonly proxyBuffer: Readonly<Record<"gateway" | "terminal", number>>;
 
   readonly contenders: Readonly<Record<"tcp" | "quic" | "direct" | "split", boolean>>;
-  readonly runs: Readonly<Record<Measure, number>>;
+  readonly runs: Readonly<Record<Exclude<Measure, "browser">, number>>;
+  /** Each run of the page is also made with Chromium. */
+  readonly browser: boolean;
   /** The length of each download. */
   readonly seconds: number;
   readonly pageObjects: number;
@@ -51,7 +53,7 @@ export interface Scenario {
   readonly ignored: readonly string[];
 }
 
-export const MEASURES = ["goodput", "timing", "page", "ping"] as const;
+export const MEASURES = ["goodput", "timing", "page", "browser", "ping"] as const;
 export type Measure = (typeof MEASURES)[number];
 
 export interface Contender {

@@ -72,7 +72,7 @@ export function reportPage({ date, machine, tag, complete, scenarios }: Results)
 <h1>${title}</h1>
 <p>${date.slice(0, 16).replace("T", " ")} UTC, on ${describeMachine(machine)}.</p>
 <p>Every contender runs the same programs over the same link. TCP is unencrypted, while quicify's first connection
-includes its TLS handshake. A split contender has a proxy at each end of the link, and its connection time is that to
+includes its TLS handshake. Chromium speaks HTTP/3 to quicify, and HTTP/1.1 with TLS over TCP. A split contender has a proxy at each end of the link, and its connection time is that to
 the nearer one. Tables, bars and legends give medians, whiskers span the runs, and lines are means.</p>
 ${!complete && warning("The lab had not finished, so runs are missing.")}
 ${links.length > 1 && markup`<ol>${links}</ol>`}

@@ -9,6 +9,12 @@ export interface Metric {
   samples(results: ContenderResults): number[];
 }
 
+const BROWSER_TIMES = [
+  ["responseStart", "Response", "Response start"],
+  ["firstContentfulPaint", "Paint", "First contentful paint"],
+  ["loadTime", "Browser load", "Load time"],
+] as const;
+
 const METRICS: readonly Metric[] = [
   {
     heading: "Goodput",
@@ -22,6 +28,15 @@ const METRICS: readonly Metric[] = [
     unit: "ms",
     samples: ({ page }) => page.map((run) => run.loadTime),
   },
+  ...BROWSER_TIMES.map(
+    ([key, heading, title]): Metric => ({
+      heading,
+      title: `${title} in Chromium`,
+      unit: "ms",
+      // Results from before there was a browser have no such list.
+      samples: ({ browser = [] }) => browser.map((run) => run[key]),
+    }),
+  ),
   {
     heading: "Connect",
     title: "Connection time, first connection",

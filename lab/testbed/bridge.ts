@@ -15,6 +15,7 @@ export interface Launcher {
 export interface BridgeOptions {
   readonly nodeFlags?: readonly string[];
   readonly serverFlags?: readonly string[];
+  readonly runFlags?: readonly string[];
   /** A folder for the server's qlog files. */
   readonly qlog?: string;
 }
@@ -52,12 +53,13 @@ export class Bridge implements Launcher {
     readonly host: Host,
     readonly server: Child,
     readonly socket: string,
+    private readonly runFlags: readonly string[] = [],
   ) {}
 
   static async on(host: Host, options: BridgeOptions = {}): Promise<Bridge> {
     const socket = path.join(fs.mkdtempSync(path.join(host.testbed.folder, "server-")), "socket");
     const server = startQuicify(host, ["server", "-u", socket], options);
-    return new Bridge(host, await server.ready(() => fs.existsSync(socket)), socket);
+    return new Bridge(host, await server.ready(() => fs.existsSync(socket)), socket, options.runFlags);
   }
 
   get environment(): NodeJS.ProcessEnv {
@@ -65,7 +67,7 @@ export class Bridge implements Launcher {
   }
 
   start(command: readonly string[], hook: "preload" | "syscall" = "preload"): Child {
-    const run = [QUICIFY, "run", "-u", this.socket, "--hook", hook, "--"];
+    const run = [QUICIFY, "run", "-u", this.socket, "--hook", hook, ...this.runFlags, "--"];
     return this.host.start([...run, ...command], this.environment, command);
   }
 }

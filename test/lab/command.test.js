@@ -23,7 +23,7 @@ function processesOf(temporary) {
 test("a scenario file gives every measure, as JSON, a report and a plot", options, async (t) => {
   const folder = tempFolder(t);
   const lines = [
-    "-O LEO -E 2,3 --ground-delay 10 -T 1 -U 1M -W -Z -C cccc -I 20 -Q 1M --objects 6 -l c,s",
+    "-O LEO -E 2,3 --ground-delay 10 -T 1 -U 1M -W -Z -C cccc -I 20 -Q 1M --objects 6 -l c,s --skip-browser",
     "-O LEO -E 2,3 --ground-delay 10 -T 0 -H -X -V -D 5",
   ];
   fs.writeFileSync(path.join(folder, "plan"), `\uFEFF${lines.join("\r\n")}\r\n`);
@@ -62,6 +62,25 @@ test("a scenario file gives every measure, as JSON, a report and a plot", option
   assert.doesNotMatch(report, /<b>|<script|src=|href="[^#]/);
   assert.ok(fs.existsSync(path.join(folder, "out/2-tcp-bbr-split-goodput-1.pcap")));
 });
+
+test(
+  "Chromium loads the page over HTTP/3 and over HTTP/1.1",
+  needsNamespaces("/dev/net/tun", "chromium"),
+  async (t) => {
+    const folder = tempFolder(t);
+    const flags = ["leo", "-W", "-X", "-T", "0", "--seconds", "0.25", "--objects", "12", "-o", folder];
+    const { stdout } = await run(t, [QUICIFY, "lab", ...flags], { timeout: 280_000 });
+    assert.match(stdout, /Response, ms +Paint, ms +Browser load, ms/);
+    const runs = readJson(folder, "results.json").scenarios[0].contenders.flatMap(({ browser }) => browser);
+    assert.deepEqual(
+      runs.map(({ protocol }) => protocol),
+      ["h3", "http/1.1", "http/1.1"],
+    );
+    // The round trip is 112 ms. The style sheets take one more than the document.
+    for (const { responseStart, firstContentfulPaint, loadTime } of runs)
+      assert.ok(responseStart >= 224 && Math.min(firstContentfulPaint, loadTime) >= responseStart + 112);
+  },
+);
 
 for (const signal of ["SIGINT", "SIGKILL"]) {
   test(`${signal} leaves no process, and keeps the results so far`, options, async (t) => {
