@@ -17,6 +17,8 @@ enum { PATIENCE_SECONDS = 20 };
 // The server also listens on an abstract name made from the start of the pass. That one stays within reach
 // after a chroot, or a change to a user who cannot enter the socket's folder.
 static const char ABSTRACT_PREFIX[] = "\0quicify1/";
+// One that drains leaves both to its successor, and takes this with the first free letter.
+static const char DRAINING_PREFIX[] = "\0quicify1-draining/";
 enum { MAX_PARTS = 16, RESTART_PAUSES = 200 };
 static const struct timespec RESTART_PAUSE = {.tv_nsec = 25000000};
 
@@ -129,13 +131,8 @@ static long send_despite_limit(int fd, const struct iovec *parts, size_t part_co
   return sent == -ETOOMANYREFS ? -ENOBUFS : sent;
 }
 
-int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
-                 size_t parts, const int *fds, size_t fd_count) {
-  if (parts >= MAX_PARTS) return -EINVAL;
-  bool patient = config->on_demand && (type == REQUEST_CONNECT || type == REQUEST_LISTEN);
-  OWNED(fd, patient ? reach_patiently(config) : reach(config));
-  if (fd < 0) return fd;
-
+static int send_request(int fd, const hook_config_t *config, pid_t pid, request_type_t type,
+                        const struct iovec *body, size_t parts, const int *fds, size_t fd_count) {
   request_header_t header = {.magic = CONTROL_MAGIC, .version = CONTROL_VERSION, .type = type, .pid = pid};
   memcpy(header.pass, config->pass, sizeof header.pass);
   struct iovec all[MAX_PARTS] = {{&header, sizeof header}};
@@ -151,7 +148,26 @@ int control_send(const hook_config_t *config, pid_t pid, request_type_t type, co
     for (; next < end && (size_t)sent >= next->iov_len; next++) sent -= next->iov_len;
     if (next < end) *next = (struct iovec){(char *)next->iov_base + sent, next->iov_len - sent};
   }
-  return disown(&fd);
+  return 0;
+}
+
+int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
+                 size_t parts, const int *fds, size_t fd_count) {
+  if (parts >= MAX_PARTS) return -EINVAL;
+  bool patient = config->on_demand && (type == REQUEST_CONNECT || type == REQUEST_LISTEN);
+  OWNED(fd, patient ? reach_patiently(config) : reach(config));
+  return fd < 0 ? fd : send_request(fd, config, pid, type, body, parts, fds, fd_count) ?: disown(&fd);
+}
+
+int control_send_query(const hook_config_t *config, int door, request_type_t type, query_t query, int fd) {
+  struct sockaddr_un name = {.sun_family = AF_UNIX};
+  size_t prefix = sizeof DRAINING_PREFIX - 1;
+  memcpy(name.sun_path, DRAINING_PREFIX, prefix);
+  name.sun_path[prefix] = 'a' + door - 1;
+  OWNED(connection, door == 0 ? reach(config) : connect_trusted(config, &name, prefix + 1));
+  if (connection < 0) return connection;
+  return send_request(connection, config, 0, type, &(struct iovec){&query, sizeof query}, 1, &fd, fd >= 0)
+             ?: disown(&connection);
 }
 
 static int receive_exactly(int connection, void *into, size_t size, reply_t *reply) {
@@ -196,6 +212,6 @@ int control_receive(int connection, reply_t *reply) {
 }
 
 int control_ask(const hook_config_t *config, request_type_t type, query_t query, int fd, reply_t *reply) {
-  OWNED(connection, control_send(config, 0, type, &(struct iovec){&query, sizeof query}, 1, &fd, fd >= 0));
+  OWNED(connection, control_send_query(config, 0, type, query, fd));
   return connection < 0 ? connection : control_receive(connection, reply ? reply : &(reply_t){0});
 }

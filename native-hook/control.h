@@ -43,6 +43,13 @@ typedef enum {
   // query_t, for a listener whose pair brought QUEUED_BELL. Answered once the pair has a connection, if one
   // is left.
   REQUEST_FETCH = 14,
+  // query_t, with keep-alive's idle time and interval in the halves of `value` and its count in `extra`;
+  // zeros
+  // if it is off. The server reads the user timeout and the buffer sizes from the socket that holds the
+  // options.
+  REQUEST_TUNE = 20,
+  // query_t, after a close. Answered once the peer has acknowledged everything.
+  REQUEST_LINGER = 21,
 } request_type_t;
 
 typedef struct {
@@ -105,7 +112,7 @@ enum { BACKLOG_AS_IT_IS = INT32_MIN };
 typedef struct {
   uint64_t id;
   uint32_t value;
-  uint32_t unused;
+  uint32_t extra;
 } query_t;
 
 // Times are in microseconds.
@@ -119,6 +126,11 @@ typedef struct {
 // there is no server, EACCES if it is not one that we may use.
 int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
                  size_t parts, const int *fds, size_t fd_count);
+
+// As control_send for a query, with `fd` unless that is negative. Door 0 leads to the usual server, and each
+// of the others may lead to one that is draining.
+enum { CONTROL_DOORS = 17 };
+int control_send_query(const hook_config_t *config, int door, request_type_t type, query_t query, int fd);
 
 typedef struct {
   // The caller's. `length` becomes how much of the body was stored; the rest is dropped.

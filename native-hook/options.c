@@ -280,7 +280,7 @@ static query_t tuning(const tag_t *tag, bool keep_alive, uint64_t word) {
   for (size_t i = 0; i < LENGTH_OF(names); i++)
     values[i] = field_of(word, find_field((option_t){IPPROTO_TCP, names[i]}, tag->family));
   query.value = values[0] << 16 | values[1];
-  query.unused = values[2];
+  query.extra = values[2];
   return query;
 }
 
@@ -301,7 +301,7 @@ static int set_field(hook_front_t *front, int fd, const tag_t *tag, const field_
   bool of_keep_alive = field->option.level == IPPROTO_TCP && field->bits > 1;
   int result = 0;
   if (of_keep_alive && word != before && keeps_alive(fd))
-    result = socket_mention(front, REQUEST_TUNE, tuning(tag, true, word));
+    result = socket_mention(front, fd, REQUEST_TUNE, tuning(tag, true, word));
   if (result == 0) pair_set_word(fd, with_field(pair_word(fd), field, number));
   return result;
 }
@@ -311,7 +311,7 @@ static int set_keep_alive(hook_front_t *front, int fd, const tag_t *tag, const v
   bool before = keeps_alive(fd);
   int result = sys(setsockopt, fd, SOL_SOCKET, SO_KEEPALIVE, value, length);
   if (keeps_alive(fd) == before) return result;
-  result = socket_mention(front, REQUEST_TUNE, tuning(tag, !before, pair_word(fd)));
+  result = socket_mention(front, fd, REQUEST_TUNE, tuning(tag, !before, pair_word(fd)));
   if (result < 0) set_option(fd, SOL_SOCKET, SO_KEEPALIVE, before);
   return result;
 }
@@ -323,7 +323,10 @@ static int set_linger(hook_front_t *front, int fd, const tag_t *tag, const void 
   int result = sys(setsockopt, fd, SOL_SOCKET, SO_LINGER, value, length);
   bool abortive = options_abortive(fd);
   if (abortive == (before.l_onoff && before.l_linger == 0)) return result;
-  result = socket_tell(front, fd, REQUEST_ABORTIVE, (query_t){.id = tag->id, .value = abortive});
+  // An earlier shutdown is still owed its FIN, although the server may see it and the close together.
+  query_t query = {.id = tag->id, .value = abortive};
+  if (abortive && (pair_word(fd) & WORD_SHUT_WRITE)) result = socket_tell(front, fd, REQUEST_SHUTDOWN, query);
+  if (result == 0) result = socket_tell(front, fd, REQUEST_ABORTIVE, query);
   if (result < 0) sys(setsockopt, fd, SOL_SOCKET, SO_LINGER, &before, sizeof before);
   return result;
 }

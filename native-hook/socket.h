@@ -40,11 +40,9 @@ int socket_ask(hook_front_t *front, int fd, request_type_t type, query_t query, 
 // Returns 0 once the server has taken note, or if the connection is over.
 int socket_tell(hook_front_t *front, int fd, request_type_t type, query_t query);
 // As socket_tell, but does not wait for the server.
-int socket_mention(hook_front_t *front, request_type_t type, query_t query);
+int socket_mention(hook_front_t *front, int fd, request_type_t type, query_t query);
 // For a connection that was closed: waits for the reply through the front, for `seconds` at most.
 void socket_await(hook_front_t *front, request_type_t type, query_t query, int seconds);
-#define REQUEST_TUNE ((request_type_t)20)
-#define REQUEST_LINGER ((request_type_t)21)
 
 // options.c. Each of these carries over the options that a pair holds by itself.
 void options_tcp_to_pair(int tcp, int pair);

@@ -10,6 +10,18 @@ const MAX_PATH = 107;
 /** This much of the pass is public, as the abstract name. The rest is 132 secret bits. */
 const PUBLIC_PASS_LENGTH = 10;
 
+/** One for each server that drains at the same time, as in native-hook/control.h. */
+const DRAINING_LETTERS = "abcdefghijklmnop";
+
+/** A listener on which programs still find a server that has left its names to the next one; or none. */
+export function listenWhileDraining(): number[] {
+  for (const letter of DRAINING_LETTERS) {
+    const fd = native.localListen(Buffer.from(`\0quicify1-draining/${letter}`));
+    if (fd >= 0) return [fd];
+  }
+  return [];
+}
+
 function clearStaleSocket(path: string): void {
   const status = fs.lstatSync(path, { throwIfNoEntry: false });
   if (!status) return;

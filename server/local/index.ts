@@ -4,7 +4,7 @@ import type { Escapes } from "../escapes.js";
 import type { Log } from "../log.js";
 import type { Peers } from "../peers/api.js";
 import { type Caller, Dispatcher, type OpenWeb } from "./dispatch.js";
-import { Doorway } from "./doorway.js";
+import { Doorway, listenWhileDraining } from "./doorway.js";
 import { Keeper } from "./keeper.js";
 import { closeAll, errno, native } from "./native.js";
 import { malformed, Refusal, RequestType } from "./protocol.js";
@@ -15,6 +15,15 @@ import type { Fallback } from "./socket.js";
 export type { Fallback, Request };
 
 const MAX_PASS_HOLDERS = 65_536;
+
+const ABOUT_A_CONNECTION: readonly number[] = [
+  RequestType.Options,
+  RequestType.Abortive,
+  RequestType.Info,
+  RequestType.Shutdown,
+  RequestType.Tune,
+  RequestType.Linger,
+];
 
 export interface ControlOptions {
   readonly path: string;
@@ -37,7 +46,8 @@ export class Control implements RequestHandler {
   private readonly doorway: Doorway;
   private readonly keeper: Keeper;
   private readonly dispatcher: Dispatcher;
-  private readonly requests: Requests;
+  private requests: Requests;
+  private draining = false;
   /** Users who have shown the pass. Each of their requests must still have it. */
   private readonly passHolders = new Set<number>();
   private otherUsers: readonly number[] = [];
@@ -54,9 +64,7 @@ export class Control implements RequestHandler {
       allows: (user) => user === this.ownUser || this.otherUsers.includes(user),
       catchUp: () => this.requests.catchUp(),
     });
-    this.requests = new Requests(this.doorway.listeners, this, (result) =>
-      log.error("programs are kept waiting", { cause: systemError(result, "accept on the socket").message }),
-    );
+    this.requests = this.serveOn(this.doorway.listeners);
     this.allowUsers(options.allowUsers ?? []);
   }
 
@@ -80,9 +88,15 @@ export class Control implements RequestHandler {
     return this.dispatcher.fallbacks();
   }
 
-  /** Takes no more requests or connections, and leaves the listeners to the next server. Connections live on. */
+  /**
+   * Makes no more sockets, and leaves the listeners to the next server. Connections live on, and their programs can
+   * still set options, such as the one that makes a close a reset.
+   */
   close(): void {
+    if (this.draining) return;
+    this.draining = true;
     this.requests.close();
+    if (this.sockets > 0) this.requests = this.serveOn(listenWhileDraining());
     this.doorway.close();
     this.keeper.close();
     this.dispatcher.closeListeners();
@@ -91,6 +105,8 @@ export class Control implements RequestHandler {
   onRequest(request: Request): void {
     try {
       const caller = this.identify(request);
+      if (this.draining && !ABOUT_A_CONNECTION.includes(request.type))
+        throw new Refusal(errno.ENETDOWN, "the server is draining");
       if (request.type === RequestType.QuicApi) this.doorway.announceQuicSockets();
       if (request.type === RequestType.Command) this.runCommand(request, caller);
       else if (request.type === RequestType.Escape) this.recordEscape(request);
@@ -130,6 +146,13 @@ export class Control implements RequestHandler {
       errno.EACCES,
       `user ${uid} may not use this server. Start it with --allow-user ${uid}.`,
     );
+  }
+
+  private serveOn(listeners: readonly number[]): Requests {
+    return new Requests(listeners, this, (result) => {
+      const cause = systemError(result, "accept on the socket").message;
+      this.options.log.error("programs are kept waiting", { cause });
+    });
   }
 
   private recordEscape({ fd, fds, body, pid }: Request): void {

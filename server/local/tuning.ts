@@ -22,6 +22,9 @@ const TCP_USER_TIMEOUT = 18;
  */
 const PAIR_BUFFER = 425_984;
 
+/** TCP looks at the user timeout only when it retransmits, so a shorter one never ends a healthy connection. */
+const LEAST_USER_TIMEOUT = 500;
+
 export type KeepAlive = ChannelOptions["keepAlive"];
 
 export const UNTUNED: ChannelOptions = Object.freeze({});
@@ -53,7 +56,8 @@ export function setKeepAlive(tcp: number, keepAlive: KeepAlive): void {
 
 /** Reads the rest from the TCP socket that holds the options. */
 export function tuningOf(tcp: number, keepAlive: KeepAlive): ChannelOptions {
-  const userTimeout = Math.max(native.localGetOption(tcp, IPPROTO_TCP, TCP_USER_TIMEOUT), 0);
+  const asked = native.localGetOption(tcp, IPPROTO_TCP, TCP_USER_TIMEOUT);
+  const userTimeout = asked > 0 ? Math.max(asked, LEAST_USER_TIMEOUT) : 0;
   const locks = Math.max(native.localGetOption(tcp, SOL_SOCKET, SO_BUF_LOCK), 0);
   if (!keepAlive && userTimeout === 0 && locks === 0) return UNTUNED;
   const ifSmall = (lock: number, name: number): number => {

@@ -61,6 +61,30 @@ describe("endings", { concurrency: true, ...needsPython("tc", "nft") }, () => {
       assert.equal(stdout, `['ECONNRESET']\n['ETIMEDOUT', 'ETIMEDOUT'] ${read} ['', '']\n`);
       assert.equal((await listener.exited).stdout, "listening\n['ETIMEDOUT'] \n");
     });
+
+    test(`${hook}: a reset reaches a draining server, also behind its successor`, async (t) => {
+      const machine = await bridge(t);
+      const program = machine.start(
+        python(`
+        pairs = connection(), connection()
+        for round, (client, accepted) in enumerate(pairs):
+            print("round", round), input()
+            client.send(b"half"), reset(client)
+            print(accepted.recv(9), outcome(accepted.recv, 1))`),
+        { flags },
+      );
+      await program.waitFor(/round 0/);
+      const draining = machine.server;
+      draining.child.kill("SIGTERM");
+      await draining.waitFor(/draining/);
+      program.child.stdin.write("\n");
+      await program.waitFor(/round 1/);
+      await machine.startServer();
+      program.child.stdin.write("\n");
+      const { stdout } = await program.exited;
+      assert.equal(stdout, "round 0\nb'half' ECONNRESET\nround 1\nb'half' ECONNRESET\n");
+      assert.equal((await draining.exited).status, 0);
+    });
   }
 
   test("a killed server's reset is not used up by a write or a short read", async (t) => {

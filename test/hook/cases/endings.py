@@ -68,6 +68,16 @@ def a_shutdown_ends_cleanly_although_a_reset_follows_at_once():
 
 
 @case
+def a_shutdown_ends_cleanly_although_linger_is_set_after_it():
+    seen = set()
+    for _ in range(20):
+        client, accepted = connection()
+        accepted.send(b"answer"), accepted.shutdown(SHUT_WR), reset(accepted)
+        seen.add(outcome(read_all, client))
+    return list(seen)
+
+
+@case
 def an_abortive_socket_that_has_ended_both_ways_still_delivers():
     client, accepted = connection()
     client.setsockopt(*NO_LINGER)

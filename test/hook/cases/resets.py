@@ -146,7 +146,8 @@ def a_reset_needs_no_free_descriptor():
 
 
 def lingering(seconds):
-    client, accepted = connection()
+    server = serving((SOL_SOCKET, socket.SO_RCVBUF, 16384))
+    client, accepted = client_of(server), server.accept()[0]
     client.setsockopt(SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, seconds))
     return client, accepted, fill(client)
 
