@@ -6,7 +6,6 @@ import { type Runner, race } from "../src/stack.js";
 import type { HostAndPort } from "./config/kinds.js";
 import { codeOf, quoted, UserError } from "./errors.js";
 import type { Channel, DialFailure, DialRequest, Peers } from "./peers/api.js";
-import { Memo } from "./peers/memo.js";
 
 export type Reach = Pick<DialRequest, "alpn" | "serverName" | "probe"> & { readonly port?: number };
 
@@ -22,10 +21,6 @@ export async function resolve({ host, port }: HostAndPort): Promise<Address[]> {
   });
 }
 
-/** The address at which a name last answered is tried first for this long (RFC 8305 section 4). */
-const WINNER_LIFE = 600_000;
-const winners = new Memo<string>(1024);
-
 /** A failure that tells more than "nothing is at this one of the name's addresses". */
 const telling = ({ kind }: DialFailure): boolean => kind !== "port-closed" && kind !== "no-route";
 
@@ -40,10 +35,7 @@ export async function reach(
   { port = 0, serverName = isIP(target.host) ? undefined : target.host, ...options }: Reach,
   onConnected: (channel: Channel) => void,
 ): Promise<DialFailure | undefined> {
-  const name = `${target.host} ${target.port}`;
-  const last = winners.get(name);
   const addresses = await resolve(target);
-  addresses.sort((a, b) => Number(b.host === last) - Number(a.host === last));
   let probed: Address | undefined;
   const start = (remote: Address, runner: Runner<DialFailure>, alone: boolean): (() => void) => {
     const probe = options.probe || !alone;
@@ -51,7 +43,6 @@ export async function reach(
       { ...options, probe, serverName, remote, local: { host: "::", port } },
       {
         onConnected(channel) {
-          winners.set(name, remote.host, Date.now() + WINNER_LIFE);
           runner.won();
           if (probe === Boolean(options.probe)) return onConnected(channel);
           probed = remote;

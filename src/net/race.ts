@@ -1,8 +1,17 @@
 // Tries the addresses of a name side by side, each with a head start on the next (RFC 8305).
-import { type Address, isIPv6 } from "../quic/address.js";
+import { type Address, formatAddress, isIPv6 } from "../quic/address.js";
 
 /** In milliseconds (section 5). */
 const HEAD_START = 250;
+const MAX_REMEMBERED = 1024;
+
+/** For each set of addresses, the one that last won. It goes first next time (section 4). */
+const winners = new Map<string, string>();
+
+function remember(key: string, host: string): void {
+  winners.delete(key);
+  if (winners.set(key, host).size > MAX_REMEMBERED) winners.delete(winners.keys().next().value as string);
+}
 
 export interface Runner<Failure> {
   /** This address has answered, and the others are cancelled. */
@@ -26,7 +35,9 @@ export function race<Failure>(
   addresses: readonly Address[],
   start: (address: Address, runner: Runner<Failure>, alone: boolean) => () => void,
 ): Promise<Failure[] | undefined> {
-  const waiting = interleave(addresses);
+  const key = addresses.map(formatAddress).sort().join();
+  const wonLast = ({ host }: Address): number => Number(host === winners.get(key));
+  const waiting = interleave(addresses.toSorted((a, b) => wonLast(b) - wonLast(a)));
   const running = new Map<Address, () => void>();
   const failures: Failure[] = [];
   let timer: NodeJS.Timeout | undefined;
@@ -41,6 +52,7 @@ export function race<Failure>(
       const runner: Runner<Failure> = {
         won() {
           clearTimeout(timer);
+          if (addresses.length > 1) remember(key, address.host);
           running.delete(address);
           const losers = [...running.values()];
           running.clear();

@@ -152,4 +152,7 @@ test("a race takes the families in turn, goes on at once after a failure, and ca
   t.mock.timers.tick(1000);
   assert.deepEqual([[...runners.keys()], cancelled], [["::1", "10.0.0.1", "::2"], ["::1"]]);
   assert.equal(await result, undefined);
+  const again = [];
+  race(addresses, ({ host: name }) => again.push(name));
+  assert.deepEqual(again, ["::2"], "the winner goes first next time");
 });

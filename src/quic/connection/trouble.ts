@@ -81,6 +81,7 @@ export function causeOfTimeout(core: Core): Report | undefined {
   const { trouble } = core.liveness;
   if (!core.isClient || core.complete) return undefined;
   if (trouble === "dropped" || trouble === "too-big") return trouble;
-  // A server's first flight fills its datagrams.
-  return core.heardPeer && core.largestReceived < BASE_DATAGRAM ? "too-big" : undefined;
+  // A server's first flight fills its datagrams, and its ACKs show by their numbers that it has sent more.
+  const missed = core.initial.received.largest >= core.stats.packetsReceived;
+  return missed && core.largestReceived < BASE_DATAGRAM ? "too-big" : undefined;
 }

@@ -1,6 +1,10 @@
 import assert from "node:assert/strict";
+import dgram from "node:dgram";
+import dns from "node:dns/promises";
+import { syncBuiltinESMExports } from "node:module";
 import { test } from "node:test";
 import { StreamCode } from "#server/peers/api";
+import { reach } from "#server/reach";
 import { dial as dialQuic } from "#src/net/index";
 import { clientHandshake, serverHandshake } from "#src/tls/index";
 import { dial, echo, finish, LOOPBACK, listen, openHub, outcome, watch } from "../../support/hubs.js";
@@ -279,4 +283,24 @@ test("a dial on a pooled connection that the peer has forgotten starts over", as
   // The news of the close is still on its way.
   assert.ok([...client.connections.all][0].usable);
   assert.equal(await outcome(client, first.address), "ok");
+});
+
+test("a name's silent first address costs a moment, and the program sees one connection", async (t) => {
+  const { server, client } = await pair(t);
+  const { address, arrivals } = listen(server);
+  const silent = dgram.createSocket("udp4").bind(address.port, "127.0.0.2");
+  atEnd(t, () => silent.close());
+  const found = ["127.0.0.2", LOOPBACK].map((host) => ({ address: host, family: 4 }));
+  const lookup = t.mock.method(dns, "lookup", async () => found);
+  syncBuiltinESMExports();
+  atEnd(t, () => {
+    lookup.mock.restore();
+    syncBuiltinESMExports();
+  });
+  let seen;
+  const failure = await reach(client, { host: "peer.test", port: address.port }, {}, (channel) => {
+    seen = watch(channel);
+  });
+  assert.deepEqual([failure, await finish(seen), arrivals.length], [undefined, "hello", 1]);
+  assert.deepEqual(client.failures.recent(), [], "the first address was not waited out");
 });
