@@ -75,3 +75,10 @@ test(
     assert.deepEqual(trusted(there), [`${await here.id()} name=${os.hostname()}`]);
   },
 );
+
+test("an offer or an answer names a key, and cannot enrol all the holders of a certificate name", async (t) => {
+  const there = host(t);
+  const input = "quicify-pair/1 dns:db.example\n";
+  assert.equal((await there.quicify(["pair", "--answer", "."], { input, check: false })).status, 2);
+  assert.deepEqual(trusted(there), []);
+});

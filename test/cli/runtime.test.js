@@ -4,7 +4,7 @@ import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 import { namespace, needsNamespaces } from "../support/netns.js";
-import { host, servingHost, tempFolder } from "../support/processes.js";
+import { host, QUICIFY, run, servingHost, tempFolder } from "../support/processes.js";
 
 test("SIGUSR1 opens no debugger", needsNamespaces(), async (t) => {
   const netns = await namespace(t);
@@ -60,3 +60,14 @@ test(
     ]);
   },
 );
+
+test("run --config from a pipe, and id --new beside a certificate, are refused", async (t) => {
+  const { home } = host(t);
+  const sh = (script) =>
+    run(t, ["bash", "-c", script, QUICIFY], { env: { QUICIFY_HOME: home }, check: false });
+  const named = await sh(
+    `cd "$QUICIFY_HOME"; mkfifo f; printf '[server]\\nearly-data = true' >f & "$0" run --config f -- true`,
+  );
+  assert.match(named.stderr, /save that as a file/);
+  assert.match((await sh('"$0" id --new -c host.crt')).stderr, /--new replaces the home's own key/);
+});

@@ -93,6 +93,9 @@ describe("other users", { concurrency: true, ...needsPython("setpriv") }, () => 
     const joins = `def join(): ${api(8444)}\nprint(outcome(join))`;
     assert.equal((await netns.run([...asUser(GUEST), ...hook, ...python(joins)])).stdout, "EADDRINUSE\n");
     assert.equal(await printed(machine, joins), "None");
+    // With the pass a user is in our account, but has no more right to our ports.
+    const withPass = [...asUser(12345), ...hook, `QUICIFY_HOOK_PASS=${pass.slice(2, -1)}`];
+    assert.equal((await netns.run([...withPass, ...python(joins)])).stdout, "EADDRINUSE\n");
   });
 
   test("strangers' unfinished requests hold few descriptors, and displace no one else's", async (t) => {
