@@ -103,6 +103,12 @@ export class PathModel {
     this.recentRttTime = sample.now;
   }
 
+  /** No packet has lately been quicker than `least`. A sender that is not busy need not wait for ProbeRTT. */
+  raiseRtt(least: number): void {
+    this.minRtt = Math.max(this.minRtt, least);
+    this.recentRtt = Math.max(this.recentRtt, least);
+  }
+
   /** ProbeRTT is over. If the path has grown longer than the window allows for, that cannot wait another period. */
   confirmRtt(now: number): void {
     this.recentRttTime = now;

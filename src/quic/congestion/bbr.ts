@@ -107,6 +107,7 @@ export class Bbr implements CongestionController {
   }
 
   onLull(): void {
+    this.path.raiseRtt(this.options.rtt.min);
     this.bounds.longTermInFlight = Infinity;
     this.enterRefill();
     this.searching = true;
