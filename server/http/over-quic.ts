@@ -97,6 +97,7 @@ class QuicCarrier implements Carrier, KnownConnection {
   private onReady(): void {
     this.admit();
     this.venue.hub.connections.opened(this);
+    if (this.venue.closed) this.retire();
   }
 
   private onClose(error: QuicError): void {

@@ -184,6 +184,10 @@ export class Https {
   private onSecure(socket: tls.TLSSocket): void {
     const { venue } = this;
     socket.on("error", () => {});
+    if (venue.closed) {
+      socket.destroy();
+      return;
+    }
     let visitor: Visitor;
     const carrier = new TcpCarrier(socket);
     try {

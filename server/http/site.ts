@@ -43,7 +43,7 @@ export class Site implements Venue {
   private readonly requests = new Quota();
   private readonly tcpConnections = new Quota();
   private readonly timer: NodeJS.Timeout;
-  private closed = false;
+  closed = false;
 
   /** `where` is the UDP port, and `port` the TCP one. Throws if it cannot be served. */
   constructor(
@@ -97,7 +97,7 @@ export class Site implements Venue {
   }
 
   enter(host: string): boolean {
-    return !this.closed && this.requests.take(host);
+    return this.requests.take(host);
   }
 
   leave(host: string): void {

@@ -37,6 +37,8 @@ export interface Venue {
   /** The program's TCP port, which trust goes by. */
   readonly port: number;
   readonly visitors: Set<Visitor>;
+  /** A client whose handshake ends now should go to whoever has the port next. */
+  readonly closed: boolean;
   /** Counts a request against the limits. False, with nothing counted, if there is no room for it. */
   enter(host: string): boolean;
   leave(host: string): void;

@@ -3,7 +3,7 @@ import { fstatSync } from "node:fs";
 import { type Address, formatAddress, messageOf } from "../../src/core.js";
 import { codeOf } from "../errors.js";
 import type { Log } from "../log.js";
-import type { Incoming, Listening, Peers, RouteRequest } from "../peers/api.js";
+import type { Incoming, Listening, ListenRequest, Peers, RouteRequest } from "../peers/api.js";
 import type { Call } from "./far-side.js";
 import type { Keeper } from "./keeper.js";
 import { Listener, type Web } from "./listener.js";
@@ -69,6 +69,21 @@ export function boundAddress(fd: number, protocols: readonly number[]): Address 
   }
   if (!protocols.includes(protocol)) throw malformed("a descriptor is of the wrong kind");
   return readEndpoint(examined, 0);
+}
+
+/** The kernel has ruled on sharing the TCP port, and `checkUdpPort` on the rest. */
+function portOf(setup: Setup, address: Address, { user, guest }: Caller, pid: number): ListenRequest {
+  return {
+    address,
+    v6Only: (setup.flags & SetupFlag.V6Only) !== 0,
+    alpn: setup.alpn,
+    reusePort: true,
+    programPort: setup.local.port,
+    uid: user,
+    guest,
+    proven: address.port === setup.local.port,
+    owner: { pid },
+  };
 }
 
 /** Each method that takes a request either throws a Refusal, or takes over the connection and empties `fds`. */
@@ -149,10 +164,9 @@ export class Dispatcher {
         keeper,
         onClose: (closed: Listener) => this.listeners.delete(closed),
       };
-      const listening = this.takePort(request, setup, address, { ...caller, user }, (incoming) =>
-        listener?.onIncoming(incoming),
-      );
-      const web = this.openWeb(request, setup, listening, (call) => listener?.onCall(call));
+      const port = portOf(setup, address, { ...caller, user }, request.pid);
+      const listening = this.takePort(request, setup, port, (incoming) => listener?.onIncoming(incoming));
+      const web = this.openWeb(port, setup, listening, (call) => listener?.onCall(call));
       listener = new Listener(context, key, setup, user, request.fds[1], listening, web);
       this.listeners.add(listener);
     }
@@ -163,16 +177,14 @@ export class Dispatcher {
 
   /** If it throws, `listening` is closed. */
   private openWeb(
-    request: Request,
+    port: RouteRequest,
     setup: Setup,
     listening: Listening,
     call: (call: Call) => void,
   ): Web | undefined {
     if (!(setup.flags & SetupFlag.Http3)) return undefined;
-    const v6Only = (setup.flags & SetupFlag.V6Only) !== 0;
-    const where = { address: listening.address, v6Only, reusePort: true, owner: { pid: request.pid } };
     try {
-      const web = this.options.openWeb?.(where, setup.local.port, call);
+      const web = this.options.openWeb?.(port, setup.local.port, call);
       if (web) this.webs = [...this.webs.filter(({ isOver }) => !isOver), web];
       return web;
     } catch (error) {
@@ -187,28 +199,16 @@ export class Dispatcher {
   private takePort(
     request: Request,
     setup: Setup,
-    address: Address,
-    { user, guest }: Caller,
+    port: ListenRequest,
     onIncoming: (incoming: Incoming) => void,
   ): Listening {
-    // The kernel has ruled on sharing the TCP port, and `checkUdpPort` on the rest.
-    const port = {
-      address,
-      fd: request.fds.splice(2).at(0),
-      v6Only: (setup.flags & SetupFlag.V6Only) !== 0,
-      alpn: setup.alpn,
-      reusePort: true,
-      programPort: setup.local.port,
-      uid: user,
-      guest,
-      proven: address.port === setup.local.port,
-      owner: { pid: request.pid },
-    };
     try {
-      return this.options.peers.listen(port, onIncoming);
+      return this.options.peers.listen({ ...port, fd: request.fds.splice(2).at(0) }, onIncoming);
     } catch (error) {
       const code = errno[codeOf(error) as keyof typeof errno] ?? errno.EIO;
-      throw code === errno.EADDRINUSE ? this.portTaken(setup, address) : new Refusal(code, messageOf(error));
+      throw code === errno.EADDRINUSE
+        ? this.portTaken(setup, port.address)
+        : new Refusal(code, messageOf(error));
     }
   }
 

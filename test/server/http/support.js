@@ -63,9 +63,12 @@ export async function front(t, program, { flags = ["--allow-anyone"] } = {}) {
     origin,
     fetch: (path, init) => client.fetch(origin + path, init),
     /** A connection whose streams a test may write to as it likes. */
-    async quic(options) {
+    async quic(options = {}, listeners = {}) {
       const handshake = clientHandshake({ alpn: ["h3"], verify: identity.pin, ...options });
-      const connection = new ClientConnection(dial({ host: "127.0.0.1", port }, { handshake }));
+      const connection = new ClientConnection(
+        dial({ host: "127.0.0.1", port }, { handshake, token: options.token }),
+      );
+      Object.assign(connection, listeners);
       atEnd(t, () => connection.quic.close());
       await until(() => connection.quic.state !== "handshaking", "the handshake");
       return connection;

@@ -13,7 +13,9 @@ const FORWARDING =
   "X-Forwarded-For: 127.0.0.1\r\nX-Forwarded-Proto: https\r\nForwarded: for=127.0.0.1;proto=https\r\n";
 
 const program = rawProgram();
-const site = await front({ after: (task) => test.after(task) }, program);
+const site = await front({ after: (task) => test.after(task) }, program, {
+  flags: ["--allow-anyone", "--early-data"],
+});
 
 beforeEach(() => {
   for (const { socket } of program.seen.splice(0)) socket.destroy();
@@ -168,6 +170,26 @@ test("content in tiny frames arrives whole", async () => {
   const frames = [...text].map((digit) => frame(DATA, digit));
   rawRequest(await site.quic(), headers({ ...POST, "content-length": "5000" }), ...frames).stream.end();
   await arrival(new RegExp(`\r\n\r\n${text}$`));
+});
+
+test("only a safe request is passed on from 0-RTT, and it is marked", async () => {
+  const resumption = {};
+  const first = await site.quic(
+    { onTicket: (ticket) => Object.assign(resumption, { ticket }) },
+    { onToken: (token) => Object.assign(resumption, { token }) },
+  );
+  await until(() => resumption.ticket && resumption.token, "a ticket and a token");
+  first.quic.close();
+  const onEarlyData = (quic) => {
+    for (const fields of [
+      { ...GET, ":path": "/safe" },
+      { ...POST, ":path": "/unsafe" },
+    ])
+      rawRequest({ quic }, headers(fields)).stream.end();
+  };
+  await site.quic({ ...resumption, earlyData: true }, { onEarlyData });
+  assert.match((await arrival(/\/safe/)).text, /Early-Data: 1/);
+  assert.doesNotMatch((await arrival(/\/unsafe/)).text, /Early-Data/);
 });
 
 test("a streamed request is chunked, with its trailers", async () => {
