@@ -27,7 +27,8 @@ static void restrict_like(int fd, int family, bool v6_only, int device) {
 static int open_udp(int tcp, int family, const endpoint_t *endpoint) {
   OWNED(udp, sys(socket, family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
   if (udp < 0) return udp;
-  restrict_like(udp, family, get_option(tcp, IPPROTO_IPV6, IPV6_V6ONLY) == 1,
+  // A port that we choose is free in both families, since a program may want the same one in each.
+  restrict_like(udp, family, endpoint->port != 0 && get_option(tcp, IPPROTO_IPV6, IPV6_V6ONLY) == 1,
                 get_option(tcp, SOL_SOCKET, SO_BINDTOIFINDEX));
   // The kernel has judged the address already, when the program bound it.
   if (endpoint->port != 0) set_option(udp, IPPROTO_IP, IP_FREEBIND, 1);
