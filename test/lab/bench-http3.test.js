@@ -8,6 +8,7 @@ test(
   needsNamespaces("/usr/sbin/nginx", "caddy", "gtlsclient"),
   async (t) => {
     const { stdout } = await run(t, [QUICIFY, "bench", "http3", "-r", "1", "-t", "0.1"]);
+    t.diagnostic(stdout);
     for (const measure of ["requests for 1 KiB, a second", "download, Gbit/s"])
       assert.match(
         stdout,

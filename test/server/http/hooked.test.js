@@ -98,6 +98,26 @@ test("programs that share a port share its clients, and Alt-Svc names a moved UD
   assert.match(await curl("-i"), new RegExp(`^alt-svc: h3=":${udp}"`, "m"));
 });
 
+test("a listener that the program inherits is served from its first accept", TOOLS, async (t) => {
+  const machine = await servingHost(t, { flags: ["--allow-anyone"] });
+  const port = await freePort("127.0.0.1");
+  const parent = `import os, socket, sys
+listener = socket.create_server(("127.0.0.1", ${port}))
+listener.set_inheritable(True)
+os.execv(sys.argv[1], sys.argv[1:])`;
+  const child = `import socket
+client, _ = socket.socket(fileno=3).accept()
+request = client.recv(4096)
+client.sendall(b"HTTP/1.0 200 OK\\r\\n\\r\\n" + request)`;
+  start(t, [PYTHON, "-c", parent, ...machine.hooked([PYTHON, "-c", child], ["--http3", port])], {
+    env: { QUICIFY_HOME: machine.home },
+  });
+  const curl = async () =>
+    (await run(t, ["curl", "-sk", `https://127.0.0.1:${port}/`], { check: false })).stdout;
+  assert.match(await until(curl, "the answer"), /X-Forwarded-Proto: https/);
+  assert.doesNotMatch(machine.server.stderr, /plain TCP/);
+});
+
 test("what --http3 cannot do is refused by name", needs(PYTHON, "ssh-agent", "ssh-add"), async (t) => {
   const refusal = async (...flags) =>
     (await host(t).quicify(["run", ...flags, "--", "true"], { check: false })).stderr;
