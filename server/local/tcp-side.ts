@@ -52,6 +52,10 @@ export class TcpSide implements FarSide, FarStream, NearHandler {
     return this.bytesWritten - this.unsent + (this.socket.full ? 0 : 1);
   }
 
+  private get bothEnded(): boolean {
+    return this.complete && this.ending === "sent";
+  }
+
   private get unsent(): number {
     return this.sendEnd - this.sendAt;
   }
@@ -130,8 +134,7 @@ export class TcpSide implements FarSide, FarStream, NearHandler {
     this.fill(handler);
     if (this.closed) return;
     if (socket.gone !== Gone.No) this.onFailed(handler);
-    else if (this.hurried && this.unsent === 0) this.awaitAcknowledgement(handler);
-    else if (this.complete && this.ending === "sent") this.close(handler, undefined);
+    else if (this.hurried ? this.unsent === 0 : this.bothEnded) this.awaitAcknowledgement(handler);
   }
 
   private awaitAcknowledgement(handler: FarHandler): void {
@@ -141,7 +144,7 @@ export class TcpSide implements FarSide, FarStream, NearHandler {
       return;
     }
     handler.onDrained();
-    if (this.complete && this.ending === "sent") this.close(handler, undefined);
+    if (this.bothEnded) this.close(handler, undefined);
   }
 
   /** The program's writes fail now, although it may be slow to read what came before the failure. */

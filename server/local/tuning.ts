@@ -23,7 +23,7 @@ const TCP_USER_TIMEOUT = 18;
 const PAIR_BUFFER = 425_984;
 
 /** TCP looks at the user timeout only when it retransmits, so a shorter one never ends a healthy connection. */
-const LEAST_USER_TIMEOUT = 500;
+const LEAST_USER_TIMEOUT = 1000;
 
 export type KeepAlive = ChannelOptions["keepAlive"];
 
