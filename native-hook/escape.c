@@ -42,6 +42,7 @@ void escape_report(const hook_config_t *config, pid_t pid, int errors, escape_t 
 }
 
 escape_t escape_by_ring(const char *program) {
-  return (escape_t){"io-uring", program, "uses io_uring, and any connections that it makes there stay TCP.",
+  return (escape_t){"io-uring", program,
+                    "can use io_uring, and any connections that it makes there stay TCP.",
                     "run --strict turns io_uring off."};
 }

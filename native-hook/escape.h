@@ -17,6 +17,8 @@ typedef struct {
 
 #define INHERITED_FIX "Let the program open the port itself, or run what opens it under quicify."
 
+#define RESTART_FIX "Start the outermost `quicify run` again."
+
 // Tells the server, and the user too if `errors` is a terminal or the stream that the user gave `run`. A
 // program's descriptor 2 may be anything: under inetd it is the client. `pid` is zero for this process.
 void escape_report(const hook_config_t *config, pid_t pid, int errors, escape_t escape);

@@ -71,13 +71,28 @@ static int start_through(const char *launcher, struct start start, char *path, c
   return start_unchanged(&start, launcher, words, envp);
 }
 
+// A debugger counts the execs until its program starts.
+static bool is_traced(void) {
+  char status[1024] = "";
+  OWNED(file, sys(openat, AT_FDCWD, "/proc/self/status", O_RDONLY | O_CLOEXEC));
+  if (file >= 0) sys(read, file, status, sizeof status - 1);
+  return status[0] && !strstr(status, "\nTracerPid:\t0\n");
+}
+
 // For a child that the library will not reach. Returns the launcher if it is to start the child.
 static const char *arrange_for(const struct start *start, const char *name, const char *path,
                                enum program_kind kind) {
   const hook_config_t *config = preload_front()->config;
   filter_t filter = filter_present();
   const char *launcher = settings_launcher(), *fix;
-  if (filter != FILTER_NONE && filter != FILTER_REFUSAL) return NULL;
+  bool spawns = start->how == SPAWN || start->how == SPAWN_SEARCH;
+  if (filter != FILTER_NONE && filter != FILTER_REFUSAL) {
+    if (filter_lost_supervisor())
+      escape_report(
+          config, 0, STDERR_FILENO,
+          (escape_t){"not-hooked", path, "needs the supervisor, which was killed" GETS_NO_TCP, RESTART_FIX});
+    return NULL;
+  }
   if (filter == FILTER_REFUSAL) {
     fix = "Allow the syscall hook on this system.";
   } else if (settings_preload_only()) {
@@ -86,9 +101,9 @@ static const char *arrange_for(const struct start *start, const char *name, cons
     fix = "Start quicify as root, or use quicify forward.";
   } else if (kind != PROGRAM_DYNAMIC && !program_needs_supervisor(kind)) {
     fix = "Use a build for this processor, or quicify forward.";
-  } else if (launcher && !is_by_descriptor(start, name)) {
+  } else if (launcher && !is_by_descriptor(start, name) && (spawns || !is_traced())) {
     return launcher;
-  } else if (start->how == SPAWN || start->how == SPAWN_SEARCH) {
+  } else if (spawns) {
     fix = "Give run --strict, which follows it from the start.";
   } else {
     // This process is the one that becomes the child.
@@ -112,8 +127,9 @@ static int start_hooked(struct start start, const char *name, char *const argv[]
       program.kind == PROGRAM_DYNAMIC && !is_launcher && !left_to_net ? settings_library() : NULL;
   char **environment =
       child_environment(alloca(child_environment_size(envp)), envp, library, program.links_asan);
-  const char *launcher =
-      library || is_launcher || !program.runnable ? NULL : arrange_for(&start, name, path, program.kind);
+  const char *launcher = (library && !program.unreadable) || is_launcher || !program.runnable
+                             ? NULL
+                             : arrange_for(&start, name, path, program.kind);
   return launcher ? start_through(launcher, start, path, argv, environment)
                   : start_unchanged(&start, name, argv, environment);
 }

@@ -89,9 +89,23 @@ static bool is_in_other_pid_namespace(void) {
   return strcmp(own, "1") == 0 || strcmp(own, shown) != 0;
 }
 
-// The hook's files will be out of reach of any child.
-WRAPPER int chroot(const char *path) {
+void net_before_new_root(void) {
   if (!net_is_settled() && reserve == RESERVE_NONE && filter_is_free() && !is_in_other_pid_namespace())
     net_attach();
+}
+
+WRAPPER int chroot(const char *path) {
+  net_before_new_root();
   return REAL(chroot)(path);
+}
+
+int pivot_root(const char *new_root, const char *old_root);
+WRAPPER int pivot_root(const char *new_root, const char *old_root) {
+  net_before_new_root();
+  return libc_result(sys(pivot_root, new_root, old_root));
+}
+
+WRAPPER int unshare(int flags) {
+  if (flags & CLONE_NEWNS) net_before_new_root();
+  return REAL(unshare)(flags);
 }

@@ -12,3 +12,6 @@ void net_require(const char *how);
 
 // Whether anything past the wrappers is caught or refused, or on record already.
 bool net_is_settled(void);
+
+// For a call after which the hook's files may be out of any child's reach. Attaches the net if that is free.
+void net_before_new_root(void);

@@ -7,7 +7,7 @@
 extern real_t __start_quicify_real[] __attribute__((visibility("hidden")));
 extern real_t __stop_quicify_real[] __attribute__((visibility("hidden")));
 
-bool marking;
+bool marking, diverted;
 
 const struct link_map *c_library(void) {
   static const struct link_map *found;

@@ -47,17 +47,25 @@ static inline long libc_result(long result) {
 // Set where the net is behind us, and lets marked calls by.
 extern bool marking;
 
+// Set once some of the C library's own functions lead back to us: see diversion.c.
+extern bool diverted;
+
+#define IS_DIRECT(name) ((marking || diverted) && REAL_ENTRY(name)->plain)
+#define DIRECT(name, ...) DIRECT_PADDED(SYS_##name, __VA_ARGS__, 0, 0, 0, 0, 0, 0)
+#define DIRECT_PADDED(number, a, b, c, d, e, f, ...)                                                   \
+  (marking ? marked_call : system_call)(number, (long)(a), (long)(b), (long)(c), (long)(d), (long)(e), \
+                                        (long)(f))
+
 // Makes a call that we have judged, so that the net does not judge it again.
-#define PASSED(name, ...) \
-  (marking && REAL_ENTRY(name)->plain ? libc_result(sys(name, __VA_ARGS__)) : REAL(name)(__VA_ARGS__))
+#define PASSED(name, ...) (IS_DIRECT(name) ? libc_result(DIRECT(name, __VA_ARGS__)) : REAL(name)(__VA_ARGS__))
 
 // The same for a call at which a thread can be cancelled.
 #define PASSED_WAITING(name, ...)                                     \
-  (marking && REAL_ENTRY(name)->plain ? ({                            \
+  (IS_DIRECT(name) ? ({                                               \
     int cancel_type;                                                  \
     pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &cancel_type); \
-    long made = sys(name, __VA_ARGS__);                               \
+    long made = DIRECT(name, __VA_ARGS__);                            \
     pthread_setcanceltype(cancel_type, NULL);                         \
     libc_result(made);                                                \
   })                                                                  \
-                                      : REAL(name)(__VA_ARGS__))
+                   : REAL(name)(__VA_ARGS__))

@@ -1,11 +1,13 @@
 // Calls made through the C library's syscall() take the same road as those made by name.
 #include <fcntl.h>
+#include <sched.h>
 #include <stdarg.h>
 #include <sys/ioctl.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #include "front.h"
+#include "net.h"
 #include "ring.h"
 #include "sandbox.h"
 
@@ -18,6 +20,9 @@ WRAPPER long syscall(long number, ...) {
   va_start(rest, number);
   for (int i = 0; i < 6; i++) a[i] = va_arg(rest, long);
   va_end(rest);
+
+  bool has_new_mounts = (number == SYS_clone || number == SYS_unshare) && (a[0] & CLONE_NEWNS);
+  if (has_new_mounts || number == SYS_pivot_root || number == SYS_chroot) net_before_new_root();
 
   switch (number) {
     case SYS_socket:

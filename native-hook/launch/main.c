@@ -102,9 +102,10 @@ static const char *come_under_supervisor(const hook_config_t *config) {
 
 // The net goes behind the preload hook where it is asked for, or is there already, or costs the program
 // nothing.
-static void spread_net(const hook_config_t *config, const char *hook) {
-  bool unnoticed = !strcmp(hook, "auto") && filter_is_free() && !supervisor_needs_stand_in();
-  if (!config->strict && !unnoticed && filter_present() == FILTER_NONE) return;
+static void spread_net(const hook_config_t *config, const char *hook, struct program program) {
+  bool wanted =
+      !strcmp(hook, "auto") && (program.unreadable || (filter_is_free() && !supervisor_needs_stand_in()));
+  if (!config->strict && !wanted && filter_present() == FILTER_NONE) return;
   const char *obstacle = come_under_supervisor(config);
   if (obstacle && config->strict && filter_present() == FILTER_NONE && filter_install_refusal() < 0)
     fail("--strict needs a seccomp filter, and %s", obstacle);
@@ -121,6 +122,8 @@ static void preload(const struct plan *plan, struct program program, char *libra
 }
 
 static __attribute__((noreturn)) void launch(int count, char **arguments) {
+  if (filter_present() == FILTER_NET && filter_lost_supervisor())
+    fail("the supervisor of an outer `quicify run` was killed. " RESTART_FIX);
   set_preload(NULL);
   struct plan plan = plan_request(count, arguments);
   note_users_stream();
@@ -147,7 +150,7 @@ static __attribute__((noreturn)) void launch(int count, char **arguments) {
   hook_export_pass(config);
   inherited_check(config, path);
   if (config->behind_preload) {
-    spread_net(config, plan.hook);
+    spread_net(config, plan.hook, program);
     preload(&plan, program, library);
   } else {
     const char *obstacle = come_under_supervisor(config);
@@ -177,6 +180,7 @@ static __attribute__((noreturn)) void attach(void) {
 
 int main(int argc, char **argv) {
   signals_save();
+  note_command_line(argc, argv);
   if (argc > 2 && !strcmp(argv[1], SUPERVISE_FLAG)) launch_child(argv[2], argv + 3);
   if (argc == 2 && !strcmp(argv[1], ATTACH_FLAG) && getenv(HOOK_ENV_SOCKET)) attach();
   launch(argc - 1, argv + 1);

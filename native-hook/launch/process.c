@@ -9,6 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/param.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
@@ -47,6 +48,20 @@ bool make_parents(char *path) {
     if (mkdir(path, 0700) < 0 && errno != EEXIST) return false;
   }
   return true;
+}
+
+static char *command_line;
+static size_t command_line_size;
+
+void note_command_line(int count, char **words) {
+  command_line = words[0];
+  if (count > 0) command_line_size = strchr(words[count - 1], '\0') - words[0];
+}
+
+void rename_process(const char *name) {
+  prctl(PR_SET_NAME, name, 0, 0, 0);
+  memset(command_line, 0, command_line_size);
+  memcpy(command_line, name, MIN(strlen(name), command_line_size));
 }
 
 static struct {

@@ -19,6 +19,10 @@ char *installed(const char *relative);
 // Makes the folders above `path`, for this user alone. On failure `path` is cut to the one at fault.
 bool make_parents(char *path);
 
+// A process that stays behind takes a name of its own, so that nobody who looks for the program finds it.
+void note_command_line(int count, char **words);
+void rename_process(const char *name);
+
 // Makes children of our own possible, and later hides that there were any.
 void signals_save(void);
 void signals_restore(void);

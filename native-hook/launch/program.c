@@ -192,6 +192,7 @@ static struct program inspect(const char *path, int interpreters_left) {
   if (runnable(path) != 0) return program;
 
   int fd = open(path, O_RDONLY | O_CLOEXEC);
+  program.unreadable = fd < 0;
   if (fd >= 0) {
     if (pread(fd, head.text, HEAD_SIZE, 0) >= (ssize_t)sizeof head.elf && !memcmp(head.text, ELFMAG, SELFMAG))
       program = inspect_elf(fd, &head.elf);
@@ -227,7 +228,7 @@ bool program_is_privileged(enum program_kind kind) {
 
 const char *program_obstacle(enum program_kind kind) {
   static const char *const OBSTACLES[] = {
-      [PROGRAM_DYNAMIC] = "cannot load the hook's library",
+      [PROGRAM_DYNAMIC] = "may be out of the preload hook's reach",
       [PROGRAM_CHANGED_USER] = "starts with a changed effective user or group",
       [PROGRAM_STATIC] = "is statically linked",
       [PROGRAM_GO] = "is a Go program",

@@ -6,7 +6,7 @@
 #include <stdbool.h>
 
 enum program_kind {
-  // Also whatever cannot be read or is no program: exec gives the verdict on those.
+  // Also whatever cannot be read, or is no program: exec gives the verdict on those.
   PROGRAM_DYNAMIC,
   PROGRAM_STATIC,
   PROGRAM_GO,
@@ -23,6 +23,8 @@ enum program_kind {
 struct program {
   enum program_kind kind;
   bool runnable, links_asan;
+  // It may be of any kind, and so needs the library and a supervisor both.
+  bool unreadable;
 };
 
 // Writes the path that execvp would run. Returns 0, or an errno.

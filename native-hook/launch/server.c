@@ -93,6 +93,7 @@ void server_ensure(const struct plan *plan, hook_config_t *config) {
 void server_keep_for_program(void) {
   int program = private_fd(syscall(SYS_pidfd_open, getpid(), 0), "a pidfd");
   if (fork_detached()) {
+    rename_process("quicify-lease");
     keep_only(-1, -1, program, -1);
     while (poll(&(struct pollfd){program, POLLIN, 0}, 1, -1) < 0) continue;
     _exit(0);

@@ -230,12 +230,14 @@ static long on_descriptor(struct call *call) {
   }
 }
 
-static long on_descriptor_as_user(struct call *call) {
+// In the network namespace, and with the rights, of whoever gave the settings.
+static long on_behalf(struct call *call, long (*handler)(struct call *)) {
   const hook_config_t *config = call->front.config;
-  if (!config->of_another_user) return on_descriptor(call);
-  if (!rights_become(config->first_user)) return -EACCES;
-  long result = on_descriptor(call);
-  rights_return();
+  int home = nest_visit_network(call);
+  bool acts = !config->of_another_user || rights_become(config->first_user);
+  long result = acts ? handler(call) : -EACCES;
+  if (acts && config->of_another_user) rights_return();
+  nest_leave_network(home);
   return result;
 }
 
@@ -266,7 +268,7 @@ static void handle(struct call *call) {
   if (call->request.data.arch != FILTER_ARCH || (number & X32_BIT)) {
     result = unbridged_on_32_bit_socket(call);
   } else if (number == SYS_socket) {
-    result = on_socket(call);
+    result = on_behalf(call, on_socket);
   } else if (number == SYS_io_uring_setup) {
     result = unbridged_on_ring(call);
   } else if (number == SYS_seccomp) {
@@ -280,7 +282,7 @@ static void handle(struct call *call) {
     // To pass on a call that we lack the means to look at would let it use TCP.
     result = call->fd == -EBADF || call->fd == -EPERM ? HOOK_PASS : -ENOBUFS;
   } else if (restart_enter(call)) {
-    result = call_is_live(call) ? on_descriptor_as_user(call) : -EINTR;
+    result = call_is_live(call) ? on_behalf(call, on_descriptor) : -EINTR;
   } else {
     close_owned(&call->fd);
     close_owned(&call->pidfd);

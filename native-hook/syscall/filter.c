@@ -112,6 +112,8 @@ filter_t filter_present(void) {
                                  : FILTER_NONE;
 }
 
+bool filter_lost_supervisor(void) { return sys(getsockopt, -1, FILTER_LEVEL, FILTER_NEST) == -ENOSYS; }
+
 bool filter_is_free(void) {
   return sys(prctl, PR_GET_NO_NEW_PRIVS) == 1 || (rights_of(0) & 1 << CAP_SYS_ADMIN);
 }

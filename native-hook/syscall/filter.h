@@ -38,6 +38,9 @@ typedef enum {
 // Which of ours the calling thread is under.
 filter_t filter_present(void);
 
+// Under the net: whether its supervisor has been killed, so that trapped calls fail.
+bool filter_lost_supervisor(void);
+
 // Whether a filter would take nothing from the program. Otherwise it costs setuid programs their effect.
 bool filter_is_free(void);
 

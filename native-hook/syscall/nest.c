@@ -1,7 +1,10 @@
 #include "nest.h"
 
+#include <fcntl.h>
 #include <pthread.h>
+#include <sched.h>
 #include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/resource.h>
@@ -69,4 +72,20 @@ long nest_on_enter(struct call *call) {
 const hook_config_t *nest_config_of(const struct call *call) {
   uint64_t index = count == 0 ? 0 : call_limit(call, RLIMIT_LOCKS, "Max file locks") - FIRST_TAG;
   return index < count ? nested[index] : &call->supervisor->config;
+}
+
+int nest_visit_network(const struct call *call) {
+  if (call->front.config == &call->supervisor->config) return -1;
+  char path[64];
+  snprintf(path, sizeof path, "/proc/%u/ns/net", call->request.pid);
+  OWNED(home, open("/proc/thread-self/ns/net", O_RDONLY | O_CLOEXEC));
+  OWNED(away, open(path, O_RDONLY | O_CLOEXEC));
+  struct stat ours, theirs;
+  if (fstat(home, &ours) < 0 || fstat(away, &theirs) < 0 || ours.st_ino == theirs.st_ino) return -1;
+  return setns(away, CLONE_NEWNET) == 0 ? disown(&home) : -1;
+}
+
+void nest_leave_network(int home) {
+  if (home >= 0) setns(home, CLONE_NEWNET);
+  close_owned(&home);
 }

@@ -5,7 +5,6 @@
 #include <poll.h>
 #include <signal.h>
 #include <string.h>
-#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -43,7 +42,7 @@ static void leave_caller_behind(int channel, int kept) {
   OWNED(score, open("/proc/self/oom_score_adj", O_WRONLY | O_CLOEXEC));
   if (score >= 0) sys(write, score, "-1000", 5);
   (void)!chdir("/");
-  prctl(PR_SET_NAME, "quicify-syscall", 0, 0, 0);
+  rename_process("quicify-syscall");
   // A service manager sends SIGTERM to every process at once, and the program needs us while it winds down.
   block_all_signals();
   struct rlimit files;

@@ -6,7 +6,7 @@ import { describe, test } from "node:test";
 import { asUser, PYTHON, python } from "../hook/support.js";
 import { needsNamespaces } from "../support/netns.js";
 import { QUICIFY, ROOT, run, tempFolder, until } from "../support/processes.js";
-import { compilePublic, SYSCALL, source, WITHOUT_LIBC } from "./support.js";
+import { compilePublic, SYSCALL, source, supervisorsOf, WITHOUT_LIBC } from "./support.js";
 import { hostOf, NOBODY, USERS } from "./users.js";
 
 const STRICT = ["--strict"];
@@ -98,6 +98,19 @@ describe("what the hook cannot reach", { concurrency: 2, ...NEEDS }, () => {
     assert.equal((await machine.told(["env", id, "-u"], { flags: STRICT })).stdout, `${NOBODY}\n`);
   });
 
+  test("a program that an ordinary user may run and not read is bridged, or gets no socket", async (t) => {
+    const machine = await hostOf(t, "nobody");
+    for (const [flags, said] of [
+      [[], "echoed\n"],
+      [["-static"], "no socket\n"],
+    ]) {
+      const program = await compilePublic(t, "echo-self", flags);
+      fs.chmodSync(program, 0o711);
+      for (const argv of [[program], ["env", program]]) assert.equal((await machine.run(argv)).stdout, said);
+    }
+    machine.netns.assertNoTcp();
+  });
+
   test("no warning goes to a socket, or to a stream that is not the user's", async (t) => {
     const machine = await hostOf(t, "nobody");
     const privileged = setuidCopy(t, "/bin/true");
@@ -177,7 +190,7 @@ describe("what the hook cannot reach", { concurrency: 2, ...NEEDS }, () => {
       ]);
       const allowed = await machine.told([files]);
       assert.equal(allowed.stdout, "ring\n");
-      assert.match(allowed.stderr, /ring uses io_uring.*--strict/);
+      assert.match(allowed.stderr, /ring can use io_uring.*--strict/);
       assert.equal((await machine.escapes())[0].kind, "io-uring");
       assert.equal((await machine.told([sockets])).stdout, "no ring\n");
       assert.equal((await machine.told([files], { flags: STRICT })).stdout, "no ring\n");
@@ -250,6 +263,65 @@ describe("what the net leaves working", { concurrency: 2, ...NEEDS }, () => {
     for (const flags of [[], STRICT])
       assert.equal((await machine.run(asker, { flags })).stdout, "192.0.2.7 ECONNREFUSED\n");
   });
+
+  test("the C library's own socket calls are not interrupted, and outlast the supervisor", async (t) => {
+    const machine = await hostOf(t, "root");
+    const program = machine.start(
+      python(`
+      def failures():
+          return sum(libc.getifaddrs(ctypes.byref(ctypes.c_void_p())) != 0 for _ in range(500))
+      signal.signal(signal.SIGALRM, lambda *_: None)
+      signal.setitimer(signal.ITIMER_REAL, 0.0003, 0.0003)
+      print(failures(), "failed"), signal.setitimer(signal.ITIMER_REAL, 0), input()
+      print(failures(), len(connection()))
+      os.execv("/bin/busybox", ["true"])`),
+    );
+    await program.waitFor(/failed/);
+    const [supervisor] = supervisorsOf(machine);
+    assert.equal(supervisor.command.join(""), "quicify-syscall");
+    process.kill(supervisor.pid, "SIGKILL");
+    await until(() => supervisorsOf(machine).length === 0, "the supervisor to end");
+    program.child.stdin.end("\n");
+    assert.equal((await program.exited).stdout, "0 failed\n0 2\n");
+    assert.match((await machine.escapes())[0].reason, /supervisor, which was killed/);
+  });
+
+  test("a run inside another may have a network namespace of its own", async (t) => {
+    const [outer, inner, raw] = await Promise.all([
+      hostOf(t, "root"),
+      hostOf(t, "root"),
+      compilePublic(t, "raw", WITHOUT_LIBC),
+    ]);
+    assert.equal((await outer.run(inner.hooked([raw]))).stdout, "raw calls\n");
+    inner.netns.assertNoTcp();
+  });
+
+  test(
+    "an ordinary user's sandbox with a root of its own, and a debugger, keep a static program bridged",
+    needsNamespaces("bwrap", "gdb"),
+    async (t) => {
+      const [machine, program] = await Promise.all([
+        hostOf(t, "nobody"),
+        compilePublic(t, "echo-self", ["-static"]),
+      ]);
+      assert.equal(
+        (await machine.run(["bwrap", "--unshare-pid", "--ro-bind", program, "/program", "/program"])).stdout,
+        "echoed\n",
+      );
+      const { stdout } = await machine.run(
+        [
+          "gdb",
+          "-nx",
+          "-batch",
+          ...["break main", "run", "continue"].flatMap((order) => ["-ex", order]),
+          program,
+        ],
+        { env: { SHELL: "/bin/sh" } },
+      );
+      assert.match(stdout, /Breakpoint 1, .*echoed.*exited normally/s);
+      machine.netns.assertNoTcp();
+    },
+  );
 
   test("a child with a supervisor of its own is told how to have it", async (t) => {
     const [machine, restrict] = await Promise.all([hostOf(t, "root"), compilePublic(t, "restrict")]);
