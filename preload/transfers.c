@@ -203,7 +203,7 @@ WRAPPER ssize_t send(int fd, const void *bytes, size_t size, int flags) {
     bool tried = !(flags & MSG_FASTOPEN);                                                 \
     ssize_t result = tried ? (as_asked) : -1;                                             \
     if (result < 0 && (!tried || errno == EISCONN)) {                                     \
-      int prepared = reserve < RESERVE_BLIND                                              \
+      int prepared = reserve < (tried ? RESERVE_BLIND : RESERVE_PASSIVE)                  \
                          ? hook_prepare_send(preload_front(), fd, address, length, flags) \
                          : HOOK_PASS;                                                     \
       if (prepared != HOOK_PASS) watch_broken_pipes();                                    \

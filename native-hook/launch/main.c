@@ -100,8 +100,8 @@ static const char *come_under_supervisor(const hook_config_t *config) {
   return NULL;
 }
 
-// The net goes behind the preload hook where it is asked for, or is there already, or costs the program
-// nothing.
+// The net goes behind the preload hook where it is asked for, is there already, costs the program nothing, or
+// may be all that can reach it.
 static void spread_net(const hook_config_t *config, const char *hook, struct program program) {
   bool wanted =
       !strcmp(hook, "auto") && (program.unreadable || (filter_is_free() && !supervisor_needs_stand_in()));
