@@ -103,7 +103,7 @@ export class PathModel {
     this.recentRttTime = sample.now;
   }
 
-  /** No packet has lately been quicker than `least`. A sender that is not busy need not wait for ProbeRTT. */
+  /** No packet has lately been quicker than `least`. */
   raiseRtt(least: number): void {
     this.minRtt = Math.max(this.minRtt, least);
     this.recentRtt = Math.max(this.recentRtt, least);

@@ -119,6 +119,10 @@ export class Bbr implements CongestionController {
   onAck(sample: AckSample): void {
     this.inFlight = sample.inFlight;
     this.path.onAck(sample, this.window);
+    // No queue of ours doubles the round trip for seconds on end.
+    if (this.options.rtt.min > 2 * this.path.minRtt + SHORT_RTT && this.state !== State.ProbeRtt) {
+      this.path.raiseRtt(this.options.rtt.min);
+    }
     const probing = this.state === State.Startup || this.state === State.Refill || this.state === State.Up;
     this.bounds.onAck(sample, probing, this.bandwidth, this.window);
     if (this.probeEnding && this.path.roundStarted) {
@@ -170,7 +174,7 @@ export class Bbr implements CongestionController {
     this.bounds.onCongestion(this.path.delivered);
     this.bounds.forbidUndo();
     this.interrupted = undefined;
-    this.stopProbing(now, Math.min(this.inFlight, this.window));
+    this.stopProbing(now, Math.min(this.inFlight, this.usualWindow));
     this.updateWindow(0);
   }
 
@@ -191,6 +195,12 @@ export class Bbr implements CongestionController {
     this.search();
   }
 
+  onBlackHole(): void {
+    const window = Math.min(this.window, this.initialWindow);
+    this.onPersistentCongestion();
+    this.window = Math.max(this.window, window);
+  }
+
   setDatagramSize(bytes: number): void {
     this.datagramSize = bytes;
     this.window = Math.max(this.window, this.pipeFilled ? this.minWindow : this.initialWindow);
@@ -202,6 +212,11 @@ export class Bbr implements CongestionController {
 
   private get minWindow(): number {
     return MIN_WINDOW * this.datagramSize;
+  }
+
+  /** The window, but for ProbeRTT, whose small one is no measure of what the path bears. */
+  private get usualWindow(): number {
+    return this.state === State.ProbeRtt ? Math.max(this.window, this.windowBeforeProbeRtt) : this.window;
   }
 
   private get bandwidth(): number {
@@ -310,7 +325,7 @@ export class Bbr implements CongestionController {
   /** The path did not bear more than `borne` bytes in flight. */
   private stopProbing(now: number, borne: number): void {
     this.probeFeedback = false;
-    this.bounds.longTermInFlight = Math.max(borne, BETA * Math.min(this.pipe, this.window));
+    this.bounds.longTermInFlight = Math.max(borne, BETA * Math.min(this.pipe, this.usualWindow));
     if (this.state === State.Startup) {
       this.bounds.longTermInFlight = Math.max(this.bounds.longTermInFlight, this.pipe);
       this.enterDrain();

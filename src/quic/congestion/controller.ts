@@ -69,6 +69,8 @@ export interface CongestionController {
   /** Every packet of the latest run of losses was acknowledged after all. */
   onSpuriousLoss(): void;
   onPersistentCongestion(now: number): void;
+  /** The latest losses were probably too large for the path. Start over, but from no larger a window. */
+  onBlackHole(): void;
   setDatagramSize(bytes: number): void;
 }
 

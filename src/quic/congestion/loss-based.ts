@@ -108,6 +108,13 @@ export class LossBased implements CongestionController {
     this.avoidance.reset();
   }
 
+  onBlackHole(): void {
+    this.window = Math.min(this.window, this.initialWindow * this.datagramSize);
+    this.threshold = Infinity;
+    this.hyStart = new HyStart();
+    this.avoidance.reset();
+  }
+
   setDatagramSize(bytes: number): void {
     const least = this.threshold === Infinity ? this.initialWindow : MIN_WINDOW;
     this.datagramSize = bytes;

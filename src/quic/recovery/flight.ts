@@ -187,6 +187,11 @@ export class Flight {
     this.controller.onPersistentCongestion(now);
   }
 
+  onBlackHole(now: number): void {
+    this.restartedAt = now;
+    this.controller.onBlackHole();
+  }
+
   /** Ends an ACK, given the newest packet that it delivered. */
   onAck(
     table: Float64Array,

@@ -253,6 +253,7 @@ export class Recovery {
     let lostBytes = 0;
     let unbrokenSince = Infinity;
     let persistent = false;
+    let blackHole = false;
     sent.trim();
     sent.lossTime = Infinity;
     for (let number = sent.oldest; number < sent.largestAcked; number++) {
@@ -278,14 +279,14 @@ export class Recovery {
       this.stats.packetsLost++;
       lostBytes += size;
       if (flags & Flag.EcnMarked) this.ecn.onLost();
-      // What was too large for the path says as little of its capacity as what an outage took.
-      if (size > BASE_DATAGRAM && mtu.onLargeLost(size, time, now)) persistent = true;
+      if (size > BASE_DATAGRAM && mtu.onLargeLost(size, time, now)) blackHole = true;
       if (sent === this.application) this.reordering.onLost(number, time, now);
       flight.onLost(table, row, flags, now);
       if (time >= rtt.measuredAt) unbrokenSince = Math.min(unbrokenSince, time);
       persistent ||= time - unbrokenSince > PERSISTENT_CONGESTION * this.probeTimeout;
     }
     if (persistent) flight.onPersistentCongestion(now);
+    else if (blackHole) flight.onBlackHole(now);
     flight.setDatagramSize(mtu.size);
     sent.trim();
     return lostBytes;

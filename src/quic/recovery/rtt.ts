@@ -12,6 +12,8 @@ const LEAST_RISE = 2;
 /** A sample above this, and far above the estimate, is taken for a pause of either host. */
 const LEAST_PAUSE = 500;
 const FAR = 4;
+/** The most variation that outlasts a rest, unless a new connection would assume more. */
+const RESTED_VARIATION = 20;
 
 export class Rtt implements RoundTrip {
   measured = false;
@@ -78,9 +80,10 @@ export class Rtt implements RoundTrip {
     this.lateness += (mean - this.lateness) * Math.min(weight, 1 / 4);
   }
 
-  /** After a rest, the queue that the estimate includes has drained. The probe timeout stays as cautious. */
+  /** After a rest, the queue that the estimate includes has drained. */
   forgetQueue(): void {
-    this.variation += (this.smoothed - this.min) / 4;
+    const variation = this.variation + (this.smoothed - this.min) / 4;
+    this.variation = Math.min(variation, Math.max(this.min / 2, RESTED_VARIATION));
     this.smoothed = this.min;
   }
 
