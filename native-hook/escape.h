@@ -12,7 +12,7 @@ typedef struct {
   const char *reason, *fix;
 } escape_t;
 
-#define STAYS_TCP ", so it is not bridged: its connections stay TCP."
+#define STAYS_TCP ", so it is not bridged: any connections that it makes stay TCP."
 #define GETS_NO_TCP ", so it is not bridged, and gets no TCP socket."
 
 #define INHERITED_FIX "Let the program open the port itself, or run what opens it under quicify."

@@ -2,7 +2,6 @@
 # Installs and builds whatever a checkout lacks or has stale. Prints nothing on standard output.
 set -eu
 cd "$(dirname "$0")/.."
-exec >&2 </dev/null
 
 stale() {
   stamp=$1
@@ -13,6 +12,7 @@ inputs="package-lock.json tsconfig.json scripts/targets src server cli lab nativ
 
 # shellcheck disable=SC2086
 stale build/.built $inputs || exit 0
+exec >&2 </dev/null
 mkdir -p build
 exec 9>build/.lock
 flock 9

@@ -36,10 +36,30 @@ static void save_addresses(void) {
 void exec_node(char *const argv[]) {
   static const char *const FOR_THE_PROGRAM[] = {"NODE_OPTIONS", "NODE_CHANNEL_FD", "NODE_UNIQUE_ID"};
   for (size_t i = 0; i < sizeof FOR_THE_PROGRAM / sizeof *FOR_THE_PROGRAM; i++) unsetenv(FOR_THE_PROGRAM[i]);
+  lift(RLIMIT_FSIZE), lift(RLIMIT_CPU), lift(RLIMIT_NPROC);
   rlim_t addresses = lift(RLIMIT_AS), data = lift(RLIMIT_DATA);
   bool cramped = MIN(addresses, data) < AMPLE_MEMORY;
   if (cramped) save_addresses();
   if (cramped || !can_make_code()) setenv("NODE_OPTIONS", "--jitless --v8-pool-size=1", 1);
   execvp(argv[0], argv);
   fail("cannot run node: %m. Install Node 20.19 or later, and put it in PATH.");
+}
+
+const char *node_limits_advice(void) {
+  static const struct {
+    int resource;
+    rlim_t least;
+    char flag;
+  } NEEDS[] = {{RLIMIT_NOFILE, 256, 'n'},
+               {RLIMIT_AS, 1 << 30, 'v'},
+               {RLIMIT_DATA, 1 << 30, 'd'},
+               {RLIMIT_FSIZE, 1 << 20, 'f'},
+               {RLIMIT_NPROC, 64, 'u'}};
+  for (size_t i = 0; i < sizeof NEEDS / sizeof *NEEDS; i++) {
+    struct rlimit limit;
+    if (getrlimit(NEEDS[i].resource, &limit) == 0 && limit.rlim_max < NEEDS[i].least)
+      return text(" `ulimit -%c` is low for Node: start `quicify server` outside that limit first.",
+                  NEEDS[i].flag);
+  }
+  return "";
 }

@@ -47,7 +47,10 @@ static char *ask_node(int count, char **arguments, size_t *size) {
   char first[sizeof NODE_JITLESS_NOTICE] = "";
   (void)!pread(errors, first, sizeof first - 1, 0);
   show_file(errors, strcmp(first, NODE_JITLESS_NOTICE) ? 0 : sizeof first - 1, STDERR_FILENO);
-  if (WIFSIGNALED(status)) fail("node ended while it read the flags: %s.", strsignal(WTERMSIG(status)));
+  if (WIFSIGNALED(status))
+    fail("node ended while it read the flags: %s.%s", strsignal(WTERMSIG(status)), node_limits_advice());
+  if (status != 0 && lseek(errors, 0, SEEK_END) == 0)
+    fail("node could not read the flags.%s", node_limits_advice());
   if (status != 0) _exit(EXIT_LAUNCHER);
 
   *size = lseek(answer, 0, SEEK_END);

@@ -74,7 +74,8 @@ static void start(const struct plan *plan, char *socket_path) {
     bool died = poll(&(struct pollfd){.fd = alive[0]}, 1, START_POLL_MS) > 0;
     if (!died && waited < START_LIMIT_MS) continue;
     show_file(log, log_start, STDERR_FILENO);
-    fail("the server %s. Its log is %s.", died ? "could not start" : "was not ready in a minute", plan->log);
+    fail("the server %s. Its log is %s.%s", died ? "could not start" : "was not ready in a minute", plan->log,
+         node_limits_advice());
   }
   close(alive[0]);
   close(log);

@@ -4,7 +4,7 @@ import fs from "node:fs";
 import { test } from "node:test";
 import { asUser, PYTHON, python } from "../hook/support.js";
 import { namespace, needsNamespaces } from "../support/netns.js";
-import { tempFolder } from "../support/processes.js";
+import { ROOT, run, tempFolder } from "../support/processes.js";
 import { compilePublic, SYSCALL } from "./support.js";
 import { hostOf, USERS } from "./users.js";
 
@@ -116,7 +116,7 @@ test("run works under the limits of a hardened unit", NEEDS, async (t) => {
   for (const limits of [
     NO_WRITABLE_CODE,
     ["prlimit", "--as=300000000"],
-    ["prlimit", "--as=50000000:unlimited"],
+    ["prlimit", "--as=50000000", "--nofile=16", "--fsize=0"],
   ]) {
     const hooked = machine.hooked(["sh", "-c", `${program}; ulimit -v; ulimit -s`]);
     const [bare, result] = await Promise.all([
@@ -126,4 +126,26 @@ test("run works under the limits of a hardened unit", NEEDS, async (t) => {
     assert.deepEqual([result.stdout, result.stderr], [`echoed\n${bare.stdout}`, ""]);
   }
   machine.netns.assertNoTcp();
+});
+
+test("with no server to ask, Node runs under such limits too, or the limit is named", NEEDS, async (t) => {
+  const env = { QUICIFY_HOME: tempFolder(t) };
+  const launch = (limits) =>
+    run(t, [...limits, `${ROOT}/build/quicify-launch`, "-u", "/absent", "echo", "ran"], {
+      env,
+      check: false,
+    });
+  for (const limits of [
+    NO_WRITABLE_CODE,
+    ["prlimit", "--as=300000000"],
+    ["prlimit", "--as=50000000:unlimited"],
+  ]) {
+    const { stdout, stderr } = await launch(limits);
+    assert.deepEqual([stdout, stderr], ["ran\n", ""]);
+  }
+  assert.match(
+    (await launch(["prlimit", "--as=50000000", "--core=0"])).stderr,
+    /`ulimit -v` is low for Node/,
+  );
+  assert.match((await launch(["prlimit", "--fsize=0", "--core=0"])).stderr, /`ulimit -f` is low for Node/);
 });
