@@ -46,6 +46,8 @@ const UNQUEUED_PLATEAU_ROUNDS = 6;
 const FIRST_BOUND_GROWTH = 1 / 16;
 /** A probe that finds this many times the bandwidth, and still no queue, gives way to startup. */
 const SURGE = 1.8;
+/** A connection whose least round trip is this many times the model's has a longer path. */
+const LONGER_PATH = 1.5;
 /** Light loss never takes the window below this many bandwidth-delay products. */
 const YIELD_FLOOR = 1.25;
 
@@ -119,10 +121,10 @@ export class Bbr implements CongestionController {
   onAck(sample: AckSample): void {
     this.inFlight = sample.inFlight;
     this.path.onAck(sample, this.window);
-    // No queue of ours doubles the round trip for seconds on end.
-    if (this.options.rtt.min > 2 * this.path.minRtt + SHORT_RTT && this.state !== State.ProbeRtt) {
-      this.path.raiseRtt(this.options.rtt.min);
-    }
+    // No queue of ours adds this much for seconds on end. If one has, ProbeRTT still comes, and shows it.
+    const least = this.options.rtt.min;
+    if (least > LONGER_PATH * this.path.minRtt + SHORT_RTT && this.state !== State.ProbeRtt)
+      this.path.minRtt = least;
     const probing = this.state === State.Startup || this.state === State.Refill || this.state === State.Up;
     this.bounds.onAck(sample, probing, this.bandwidth, this.window);
     if (this.probeEnding && this.path.roundStarted) {

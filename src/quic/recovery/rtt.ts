@@ -68,6 +68,7 @@ export class Rtt implements RoundTrip {
     const adjusted = sample >= this.min + ackDelay ? sample - ackDelay : sample;
     this.variation += (Math.abs(this.smoothed - adjusted) - this.variation) / 4;
     this.smoothed += (adjusted - this.smoothed) / 8;
+    if (now > this.periodEnd + MIN_PERIOD) this.recentMin = Infinity;
     this.recentMin = Math.min(this.recentMin, sample - ackDelay);
     if (now < this.periodEnd) return;
     if (this.recentMin > this.min + LEAST_RISE) this.min = this.recentMin;
