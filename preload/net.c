@@ -57,7 +57,7 @@ const char *net_attach(void) {
   if (middle > 0) sys(wait4, middle, NULL, __WCLONE, NULL);
   close_owned(&ends[1]);
   char text[OBSTACLE_SIZE];
-  const char *obstacle = attach_over(channel, text);
+  const char *obstacle = attach_over(channel, true, text);
   if (obstacle) snprintf(fix, sizeof fix, "The syscall hook cannot attach: %s", obstacle);
   errno = saved;
   if (obstacle) return fix;

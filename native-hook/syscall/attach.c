@@ -49,7 +49,7 @@ static const char *make_offer(int channel, int fd, bool patient, char *obstacle)
   return verdict.error ? explain_inspection(verdict, obstacle) : NULL;
 }
 
-const char *attach_over(int channel, char obstacle[OBSTACLE_SIZE]) {
+const char *attach_over(int channel, bool behind_preload, char obstacle[OBSTACLE_SIZE]) {
   pid_t supervisor = 0;
   if (sys(read, channel, &supervisor, sizeof supervisor) != sizeof supervisor) return ENDED;
   // Under Yama, a supervisor that is no ancestor needs this leave.
@@ -57,7 +57,7 @@ const char *attach_over(int channel, char obstacle[OBSTACLE_SIZE]) {
   const char *found = make_offer(channel, channel, false, obstacle);
   if (found) return found;
   bool patient;
-  OWNED(listener, filter_install(&patient));
+  OWNED(listener, filter_install(behind_preload, &patient));
   return listener < 0 ? explain_filter(-listener, obstacle)
                       : make_offer(channel, listener, patient, obstacle);
 }

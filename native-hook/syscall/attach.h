@@ -24,7 +24,7 @@ struct verdict {
 enum { OBSTACLE_SIZE = 320 };
 
 // Puts the net on this process. Returns NULL, or `obstacle` filled with what forbids that and the remedy.
-const char *attach_over(int channel, char obstacle[OBSTACLE_SIZE]);
+const char *attach_over(int channel, bool behind_preload, char obstacle[OBSTACLE_SIZE]);
 
 // The sysctl kernel.yama.ptrace_scope, or zero.
 int yama_scope(void);

@@ -16,6 +16,7 @@
 #include "restart.h"
 #include "rights.h"
 #include "unbridged.h"
+#include "wait-all.h"
 
 enum { MAX_OPTION_SIZE = 4096, SEND_CHUNK = 65536 };
 
@@ -223,6 +224,9 @@ static long on_descriptor(struct call *call) {
       return on_ioctl(call);
     case SYS_sendto:
       return on_sendto(call);
+    case SYS_recvfrom:
+    case SYS_recvmsg:
+      return wait_all_receive(call);
     case SYS_sendmmsg:
       return on_sendmmsg(call);
     default:

@@ -6,6 +6,7 @@
 #include <linux/seccomp.h>
 #include <linux/sockios.h>
 #include <stddef.h>
+#include <string.h>
 #include <sys/epoll.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
@@ -97,6 +98,17 @@ static const struct sock_filter NET[] = {
     ALLOW,
 };
 
+#define FOR_WAIT_ALL(flags)                                                                                  \
+  LOAD(flags), IF_HAS(MSG_DONTWAIT | MSG_PEEK | MSG_OOB | MSG_ERRQUEUE, ALLOW), IF_HAS(MSG_WAITALL, NOTIFY), \
+      ALLOW
+
+// These come first where no wrapper is there to see to them. They cannot carry a mark.
+static const struct sock_filter WITHOUT_WRAPPERS[] = {
+    LOAD(arch),
+    IF_IS(FILTER_ARCH, LOAD(nr), IF_IS(SYS_recvfrom, FOR_WAIT_ALL(args[3])),
+          IF_IS(SYS_recvmsg, FOR_WAIT_ALL(args[2]))),
+};
+
 static const struct sock_filter REFUSAL[] = {
     FOR_32_BIT_SOCKETS(FAIL(EACCES)),
     IF_IS(SYS_socket, FOR_IP_STREAMS(IF_MARKED(ALLOW), FAIL(EACCES))),
@@ -129,12 +141,16 @@ static int install(const struct sock_filter *instructions, size_t count, unsigne
   return sys(seccomp, SECCOMP_SET_MODE_FILTER, flags, &program);
 }
 
-int filter_install(bool *patient) {
+int filter_install(bool behind_preload, bool *patient) {
+  struct sock_filter program[LENGTH_OF(WITHOUT_WRAPPERS) + LENGTH_OF(NET)];
+  size_t first = behind_preload ? 0 : LENGTH_OF(WITHOUT_WRAPPERS), count = first + LENGTH_OF(NET);
+  memcpy(program, WITHOUT_WRAPPERS, sizeof WITHOUT_WRAPPERS);
+  memcpy(program + first, NET, sizeof NET);
   unsigned flags =
       SECCOMP_FILTER_FLAG_NEW_LISTENER | SECCOMP_FILTER_FLAG_TSYNC | SECCOMP_FILTER_FLAG_TSYNC_ESRCH;
-  int listener = install(NET, LENGTH_OF(NET), flags | SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV);
+  int listener = install(program, count, flags | SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV);
   *patient = listener != -EINVAL;
-  return *patient ? listener : install(NET, LENGTH_OF(NET), flags);
+  return *patient ? listener : install(program, count, flags);
 }
 
 int filter_install_refusal(void) { return install(REFUSAL, LENGTH_OF(REFUSAL), 0); }

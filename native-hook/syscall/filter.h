@@ -46,7 +46,7 @@ bool filter_is_free(void);
 
 // Puts the net on the calling process. Returns its listener, or -errno. `patient` tells whether a call that
 // the supervisor has picked up waits for its answer in spite of signals, as from Linux 5.19.
-int filter_install(bool *patient);
+int filter_install(bool behind_preload, bool *patient);
 
 // Has the kernel refuse TCP sockets and io_uring to the calling thread. Returns 0 or -errno.
 int filter_install_refusal(void);

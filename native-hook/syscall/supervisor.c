@@ -86,5 +86,5 @@ const char *supervisor_attach(const hook_config_t *config) {
   close(channel[1]);
   OWNED(own_channel, channel[0]);
   static char obstacle[OBSTACLE_SIZE];
-  return attach_over(own_channel, obstacle);
+  return attach_over(own_channel, config->behind_preload, obstacle);
 }

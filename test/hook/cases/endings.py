@@ -174,7 +174,7 @@ def the_first_send_after_a_reset_reports_it_without_a_signal():
     ]
 
 
-@case(needs="preload")
+@case
 def a_read_that_waits_for_all_keeps_the_reset_for_the_next():
     client, accepted = connection()
     accepted.send(b"part"), reset(accepted)
