@@ -8,6 +8,7 @@ import { PATIENCE_SECONDS } from "../testbed/load.js";
 import { type Host, Testbed } from "../testbed/testbed.js";
 import { atLeast, compare, type Part, row } from "./part.js";
 import { LOOPBACK } from "./routes.js";
+import { nginxCommand } from "./web.js";
 
 const [NGINX_PORT, OUR_PORT, CADDY_PORT] = [5001, 5002, 5003];
 const SMALL_BYTES = 1024;
@@ -24,20 +25,9 @@ const CLIENT = [
 ];
 
 function startNginx(host: Host, folder: string): Promise<unknown> {
-  const temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(
-    (kind) => `${kind}_temp_path ${folder};`,
-  );
-  const settings = `daemon off; master_process off; pid ${folder}/pid; user root root;
-    events { worker_connections 2048; }
-    http {
-      ${temporary.join(" ")} sendfile on; keepalive_requests 1000000000;
-      log_format sizes $body_bytes_sent; access_log ${folder}/sizes sizes buffer=64k flush=20ms;
-      server { listen ${LOOPBACK}:${NGINX_PORT}; root ${folder}; }
-    }`;
-  fs.writeFileSync(path.join(folder, "nginx.conf"), settings);
-  return host
-    .start(["nginx", "-e", "stderr", "-c", path.join(folder, "nginx.conf")])
-    .ready(() => host.listensOn(NGINX_PORT));
+  const site = `log_format sizes $body_bytes_sent; access_log ${folder}/sizes sizes buffer=64k flush=20ms;
+    server { listen ${LOOPBACK}:${NGINX_PORT}; root ${folder}; }`;
+  return host.start(nginxCommand(folder, site)).ready(() => host.listensOn(NGINX_PORT));
 }
 
 /** By default Caddy would keep too few connections to nginx, and spend its time on new ones. */

@@ -2,28 +2,9 @@
 import fs from "node:fs";
 import { LabError } from "../error.js";
 import { connectionRate, PATIENCE_SECONDS, roundTrip, startLoad } from "../testbed/load.js";
-import { type Host, nativeTool, Testbed } from "../testbed/testbed.js";
-import { atLeast, atMost, compare, type Figure, type Part, type Plan, type Row, row } from "./part.js";
-import {
-  type BridgeRoute,
-  bridgeRoute,
-  LOOPBACK,
-  type Route,
-  stunnelRoute,
-  throughSyscallHook,
-} from "./routes.js";
-
-function withBridge(
-  plan: Plan,
-  use: (bridge: BridgeRoute, testbed: Testbed) => Promise<Row[]>,
-): Promise<Row[]> {
-  return Testbed.with(async (testbed) => {
-    const bridge = await bridgeRoute(testbed, plan.bridge);
-    const rows = await use(bridge, testbed);
-    bridge.near.host.checkNoTcp();
-    return rows;
-  });
-}
+import { type Host, nativeTool } from "../testbed/testbed.js";
+import { atLeast, atMost, compare, type Figure, type Part, row } from "./part.js";
+import { LOOPBACK, type Route, sshRoute, stunnelRoute, throughHook, withBridge } from "./routes.js";
 
 /** Gbit/s for "bulk", and microseconds for "round-trips". */
 async function floor(host: Host, work: "bulk" | "round-trips", seconds: number): Promise<number> {
@@ -64,23 +45,26 @@ async function echoing(
 const named = (name: string, figure: Figure): Figure => ({ ...figure, name });
 
 export const bulk: Part = {
-  summary: "iperf3 in each direction, against the floor and stunnel",
+  summary: "iperf3 in each direction, against the floor, stunnel and ssh -L",
   rounds: 5,
   seconds: 2,
   run: (plan) =>
     withBridge(plan, async (bridge, testbed) => {
-      const stunnel = await stunnelRoute(testbed);
+      const [stunnel, ssh] = [await stunnelRoute(testbed), await sshRoute(testbed)];
       const found = await compare(plan, {
         floor: (seconds) => floor(bridge.near.host, "bulk", seconds),
         "quicify up": (seconds) => iperf3(bridge, seconds),
         "stunnel up": (seconds) => iperf3(stunnel, seconds),
+        "ssh up": (seconds) => iperf3(ssh, seconds),
+        "ssh down": (seconds) => iperf3(ssh, seconds, "--reverse"),
         "quicify down": (seconds) => iperf3(bridge, seconds, "--reverse"),
         "stunnel down": (seconds) => iperf3(stunnel, seconds, "--reverse"),
       });
       return (["up", "down"] as const).flatMap((way) => {
         const ours = named("quicify", found[`quicify ${way}`]);
         return [
-          row(`iperf3 ${way}load`, "Gbit/s", ours, found.floor, atLeast(0.7)),
+          row(`iperf3 ${way}load`, "Gbit/s", ours, found.floor, atLeast(0.9)),
+          row(`iperf3 ${way}load`, "Gbit/s", ours, named("ssh -L", found[`ssh ${way}`]), atLeast(1.4)),
           row(`iperf3 ${way}load`, "Gbit/s", ours, named("stunnel", found[`stunnel ${way}`]), atLeast(1)),
         ];
       });
@@ -88,7 +72,7 @@ export const bulk: Part = {
 };
 
 export const latency: Part = {
-  summary: "one byte there and back, against the floor and stunnel",
+  summary: "one byte there and back, against the floor, stunnel and ssh -L",
   rounds: 5,
   seconds: 1,
   run: (plan) =>
@@ -97,16 +81,18 @@ export const latency: Part = {
         floor: (seconds) => floor(bridge.near.host, "round-trips", seconds),
         quicify: await echoing(bridge, roundTrip),
         stunnel: await echoing(await stunnelRoute(testbed), roundTrip),
+        "ssh -L": await echoing(await sshRoute(testbed), roundTrip),
       });
       return [
         row("One-byte round trip", "µs", found.quicify, found.floor, atMost(1.25)),
         row("One-byte round trip", "µs", found.quicify, found.stunnel),
+        row("One-byte round trip", "µs", found.quicify, found["ssh -L"], atMost(1.05)),
       ];
     }),
 };
 
 export const connect: Part = {
-  summary: "connect, one byte each way and close, against stunnel",
+  summary: "connect, one byte each way and close, against stunnel and ssh -L",
   rounds: 5,
   seconds: 1,
   run: (plan) =>
@@ -114,31 +100,41 @@ export const connect: Part = {
       const found = await compare(plan, {
         quicify: await echoing(bridge, connectionRate),
         stunnel: await echoing(await stunnelRoute(testbed), connectionRate),
+        "ssh -L": await echoing(await sshRoute(testbed), connectionRate),
       });
-      return [row("Connect, echo, close", "a second", found.quicify, found.stunnel, atLeast(5))];
+      return [
+        row("Connect, echo, close", "a second", found.quicify, found["ssh -L"], atLeast(1)),
+        row("Connect, echo, close; stunnel with a handshake each", "a second", found.quicify, found.stunnel),
+      ];
     }),
 };
 
 const connectionCost: typeof connectionRate = async (...args) => 1e6 / (await connectionRate(...args));
 
 export const hooks: Part = {
-  summary: "the syscall hook against the preload hook: iperf3, and the cost of a connection",
+  summary:
+    "the syscall hook and the net against the preload hook alone: iperf3, and the cost of a connection",
   rounds: 5,
   seconds: 2,
   run: (plan) =>
-    withBridge(plan, async (preload) => {
-      const syscall = throughSyscallHook(preload);
+    withBridge(plan, async (net) => {
+      const [syscall, preload] = [throughHook(net, "syscall", 5002), throughHook(net, "preload", 5003)];
       const goodput = await compare(plan, {
         syscall: (seconds) => iperf3(syscall, seconds),
         preload: (seconds) => iperf3(preload, seconds),
       });
       const cost = await compare(
         { ...plan, seconds: plan.seconds / 4 },
-        { syscall: await echoing(syscall, connectionCost), preload: await echoing(preload, connectionCost) },
+        {
+          syscall: await echoing(syscall, connectionCost),
+          preload: await echoing(preload, connectionCost),
+          "with the net": await echoing(net, connectionCost),
+        },
       );
       return [
         row("iperf3 upload, by hook", "Gbit/s", goodput.syscall, goodput.preload, atLeast(0.95)),
         row("Connect, echo, close, by hook", "µs", cost.syscall, cost.preload),
+        row("Connect, echo, close, by hook", "µs", cost["with the net"], cost.preload),
       ];
     }),
 };

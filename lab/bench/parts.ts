@@ -3,6 +3,20 @@ import { idle } from "./idle.js";
 import { fairness, geo, lossy, reorder } from "./links.js";
 import { bulk, connect, hooks, latency } from "./loopback.js";
 import { startup } from "./startup.js";
+import { web } from "./web.js";
 
-export const PARTS = { bulk, latency, connect, hooks, http3, idle, startup, lossy, reorder, geo, fairness };
+export const PARTS = {
+  bulk,
+  latency,
+  connect,
+  web,
+  hooks,
+  http3,
+  idle,
+  startup,
+  lossy,
+  reorder,
+  geo,
+  fairness,
+};
 export type PartName = keyof typeof PARTS;

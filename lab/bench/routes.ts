@@ -1,9 +1,10 @@
 // The ways across loopback that the benchmark compares. Each has a namespace of its own.
 import fs from "node:fs";
 import path from "node:path";
-import { Bridge, type BridgeOptions, type Launcher, makeIdentity } from "../testbed/bridge.js";
+import { Bridge, type BridgeOptions, type Hook, type Launcher, makeIdentity } from "../testbed/bridge.js";
 import type { Child } from "../testbed/child.js";
-import type { Testbed } from "../testbed/testbed.js";
+import { Testbed } from "../testbed/testbed.js";
+import type { Plan, Row } from "./part.js";
 
 export const LOOPBACK = "127.0.0.1";
 
@@ -30,10 +31,72 @@ export async function bridgeRoute(testbed: Testbed, options: BridgeOptions): Pro
   return { near, nearPort: 5001, far, farPort: 5001, carriers: [near.server, far.server] };
 }
 
-/** The same two servers, with the programs under the syscall hook. */
-export function throughSyscallHook({ near, far, carriers }: BridgeRoute): Route {
-  const hooked = (bridge: Bridge): Launcher => ({ start: (command) => bridge.start(command, "syscall") });
-  return { near: hooked(near), nearPort: 5002, far: hooked(far), farPort: 5002, carriers };
+/** The same two servers, with the programs under that hook and on another port. */
+export function throughHook({ near, far, carriers }: BridgeRoute, hook: Hook, port: number): Route {
+  const hooked = (bridge: Bridge): Launcher => ({ start: (command) => bridge.start(command, hook) });
+  return { near: hooked(near), nearPort: port, far: hooked(far), farPort: port, carriers };
+}
+
+/** `ssh -L` with our own cipher, AES-128-GCM, and otherwise its default settings. */
+export async function sshRoute(testbed: Testbed): Promise<Route> {
+  const [nearPort, sshPort, farPort] = [5001, 5002, 5003];
+  const host = await testbed.addHost("ssh");
+  const folder = fs.mkdtempSync(path.join(testbed.folder, "ssh-"));
+  const [key, settings] = ["key", "settings"].map((name) => path.join(folder, name));
+  await host.start(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key]).finish();
+  const lines = [
+    `ListenAddress ${LOOPBACK}:${sshPort}`,
+    `HostKey ${key}`,
+    `AuthorizedKeysFile ${key}.pub`,
+    "StrictModes no",
+    "PidFile none",
+    "LogLevel ERROR",
+  ];
+  fs.writeFileSync(settings, `${lines.join("\n")}\n`);
+  // sshd insists on /run/sshd, so it gets a /run of its own.
+  const script = 'mount -t tmpfs none /run && mkdir /run/sshd && exec /usr/sbin/sshd -D -e -f "$0"';
+  const server = host.start(["unshare", "--mount", "sh", "-c", script, settings], {}, ["sshd"]);
+  await server.ready(() => host.listensOn(sshPort));
+  const options = [
+    "BatchMode=yes",
+    "StrictHostKeyChecking=no",
+    "UserKnownHostsFile=/dev/null",
+    "IdentitiesOnly=yes",
+    "LogLevel=ERROR",
+    "Ciphers=aes128-gcm@openssh.com",
+  ];
+  const tunnel = [
+    "-N",
+    "-L",
+    `${LOOPBACK}:${nearPort}:${LOOPBACK}:${farPort}`,
+    "-p",
+    String(sshPort),
+    LOOPBACK,
+  ];
+  const client = host.start([
+    "ssh",
+    "-F",
+    "/dev/null",
+    "-i",
+    key,
+    ...options.flatMap((option) => ["-o", option]),
+    ...tunnel,
+  ]);
+  await client.ready(() => host.listensOn(nearPort));
+  return { near: host, nearPort, far: host, farPort, carriers: [client, server] };
+}
+
+/** Runs a part that has a bridge, and fails it if a TCP segment went round that. */
+export function withBridge(
+  plan: Plan,
+  use: (bridge: BridgeRoute, testbed: Testbed) => Promise<Row[]>,
+): Promise<Row[]> {
+  return Testbed.with(async (testbed) => {
+    const bridge = await bridgeRoute(testbed, plan.bridge);
+    const rows = await use(bridge, testbed);
+    bridge.near.host.checkNoTcp();
+    return rows;
+  });
 }
 
 /** Two stunnels with their default settings, and the same kind of key as a quicify identity. */

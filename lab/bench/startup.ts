@@ -1,8 +1,11 @@
+import fs from "node:fs";
 import { Bridge, QUICIFY } from "../testbed/bridge.js";
-import { Testbed } from "../testbed/testbed.js";
-import { compare, type Part, row } from "./part.js";
+import { PACKAGE_ROOT, Testbed } from "../testbed/testbed.js";
+import { atMost, compare, type Part, row } from "./part.js";
 
 const RUNS_PER_SAMPLE = 5;
+/** There the command first looks whether anything needs building. */
+const inCheckout = fs.existsSync(`${PACKAGE_ROOT}/tsconfig.json`);
 
 export const startup: Part = {
   summary: "`quicify run -- true` with the server up, against `node -e 0`",
@@ -24,7 +27,7 @@ export const startup: Part = {
         "node -e 0": timed(process.execPath, "-e", "0"),
       });
       return [
-        row("quicify run -- true", "ms", found.quicify, found["node -e 0"], { relation: "under", bound: 2 }),
+        row("quicify run -- true", "ms", found.quicify, found["node -e 0"], atMost(inCheckout ? 0.6 : 0.25)),
       ];
     }),
 };

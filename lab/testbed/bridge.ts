@@ -12,6 +12,8 @@ export interface Launcher {
   start(command: readonly string[]): Child;
 }
 
+export type Hook = "auto" | "preload" | "syscall";
+
 export interface BridgeOptions {
   readonly nodeFlags?: readonly string[];
   readonly serverFlags?: readonly string[];
@@ -66,7 +68,7 @@ export class Bridge implements Launcher {
     return environmentOf(this.host.testbed);
   }
 
-  start(command: readonly string[], hook: "preload" | "syscall" = "preload"): Child {
+  start(command: readonly string[], hook: Hook = "auto"): Child {
     const run = [QUICIFY, "run", "-u", this.socket, "--hook", hook, ...this.runFlags, "--"];
     return this.host.start([...run, ...command], this.environment, command);
   }

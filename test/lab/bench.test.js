@@ -31,7 +31,7 @@ test("a verdict holds the ratio of medians, or the median itself, to its bound",
 
 test(
   "parts run by name, write JSON and pass flags to the servers' node",
-  needsNamespaces("stunnel", "openssl"),
+  needsNamespaces("stunnel", "openssl", "/usr/sbin/sshd"),
   async (t) => {
     const folder = tempFolder(t);
     const flags = ["-r", "2", "-t", "0.1", "--json", "out.json", "--node-flag=--cpu-prof"];
@@ -41,7 +41,7 @@ test(
     assert.equal(version, 1);
     assert.deepEqual(
       parts[0].rows.map(({ peer }) => peer.name),
-      ["floor", "stunnel"],
+      ["floor", "stunnel", "ssh -L"],
     );
     for (const { samples } of parts[0].rows.flatMap(({ subject, peer }) => [subject, peer])) {
       assert.ok(samples.length === 2 && samples.every((sample) => sample > 0));
