@@ -1,10 +1,10 @@
 // `quicify forward`: the bridge's wire format for programs that run without the hook.
 import { type Address, formatAddress, messageOf, printable, systemError } from "../../src/core.js";
 import type { HostAndPort } from "../config/kinds.js";
-import { UserError } from "../errors.js";
+import { codeOf, UserError } from "../errors.js";
 import type { Site as HttpSite } from "../http/site.js";
 import type { Front } from "../lifecycle.js";
-import type { FarSide } from "../local/far-side.js";
+import type { Call, FarSide } from "../local/far-side.js";
 import { errno, native } from "../local/native.js";
 import { Pump } from "../local/pump.js";
 import { QuicSide } from "../local/quic-side.js";
@@ -52,7 +52,11 @@ class Forwarder implements Front {
   }
 
   /** Dials the TCP service `target`, and only then accepts. */
-  async toService(target: HostAndPort, accept: () => FarSide | undefined, refuse: () => void): Promise<void> {
+  async toService(
+    target: HostAndPort,
+    accept: () => FarSide | undefined,
+    refuse: Call["refuse"],
+  ): Promise<void> {
     this.dialling++;
     try {
       const addresses = await resolve(target);
@@ -64,7 +68,7 @@ class Forwarder implements Front {
     } catch (error) {
       const details = { service: formatAddress(target), cause: messageOf(error) };
       this.hub.log.warn("cannot reach the TCP service", details);
-      refuse();
+      refuse(codeOf(error) !== "ECONNREFUSED");
     }
     this.dialling--;
   }
@@ -143,7 +147,7 @@ export async function forwardFromQuic(
       const channel = incoming.accept();
       return channel && new QuicSide(channel);
     };
-    void forwarder.toService(target, accept, () => incoming.refuse());
+    void forwarder.toService(target, accept, (overloaded) => incoming.refuse(overloaded));
   };
   const [address] = await resolve(where);
   // Loaded first, since the port must speak HTTP/3 from the moment that it is open.

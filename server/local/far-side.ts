@@ -58,5 +58,5 @@ export interface Call {
   readonly remote: Address;
   /** Undefined if it is no longer wanted. */
   accept(): FarSide | undefined;
-  refuse(): void;
+  refuse(overloaded?: boolean): void;
 }

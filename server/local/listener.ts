@@ -153,12 +153,13 @@ export class Listener implements Parent {
       const channel = incoming.accept();
       return channel && new QuicSide(channel);
     };
-    this.onCall({ local: incoming.local, remote: incoming.remote, accept, refuse: () => incoming.refuse() });
+    const refuse = (overloaded?: boolean): void => incoming.refuse(overloaded);
+    this.onCall({ local: incoming.local, remote: incoming.remote, accept, refuse });
   }
 
   onCall(call: Call): void {
     if (this.closed) call.refuse();
-    else if (this.waiting.push(call) > MAX_WAITING) this.waiting.shift()?.refuse();
+    else if (this.waiting.push(call) > MAX_WAITING) this.waiting.shift()?.refuse(true);
     this.admit();
   }
 
@@ -278,7 +279,7 @@ export class Listener implements Parent {
     const opened = native.pairOpenAccepted(this.tag, ends);
     if (opened < 0) {
       this.warn(opened);
-      incoming.refuse();
+      incoming.refuse(true);
       return false;
     }
     const [theirs, ours] = ends;

@@ -52,6 +52,7 @@ export const native = loadAddon<{
   localSocketPair(type: SocketType, ends: Int32Array): number;
   localSend(fd: number, bytes: Uint8Array, fds: Int32Array, count: number): number;
   localReceive(fd: number, into: Uint8Array, countAndFds: Int32Array): number;
+  localNeverLinger(): number;
   localClose(fd: number): number;
   localShutdown(fd: number, how: number): number;
   localSetOption(fd: number, level: number, name: number, value: number): number;

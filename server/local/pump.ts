@@ -139,7 +139,7 @@ export class Pump implements NearHandler, FarHandler {
   onReset(_stream: unknown, code: number): void {
     // That only answers our own request to stop.
     if (this.askedToStop) return;
-    const refused = this.openedEarly && code === StreamCode.Refused;
+    const refused = this.openedEarly && (code === StreamCode.Refused || code === StreamCode.Overloaded);
     this.onCut(refused ? errno.ECONNREFUSED : errno.ECONNRESET, code === StreamCode.Truncated);
   }
 

@@ -44,6 +44,7 @@ export interface RequestHandler {
   onRefusal(fd: number, uid: number, refusal: Refusal): void;
 }
 
+const OWN_USER = process.geteuid?.();
 const NO_PASS = Buffer.alloc(PASS_LENGTH);
 const credentials = new Int32Array(3);
 const received = new Int32Array(1 + MAX_FDS);
@@ -65,6 +66,7 @@ class Reader implements Watcher {
     native.localCredentials(fd, credentials);
     this.pid = credentials[0];
     this.uid = credentials[1] >>> 0;
+    if (this.uid !== OWN_USER) native.localNeverLinger();
   }
 
   onReady(): void {

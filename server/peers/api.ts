@@ -17,6 +17,8 @@ export const enum StreamCode {
   Truncated = 5,
   /** A closed socket has stopped waiting for the peer's end. The peer's next write still succeeds. */
   Forgotten = 6,
+  /** A program listens, but its host lacks the means to take the connection. No reason to fall back. */
+  Overloaded = 7,
 }
 
 /** Who holds a socket or a listener, for `status`. */
@@ -142,7 +144,8 @@ export interface Incoming {
   readonly remote: Address;
   /** Undefined if the peer has given up meanwhile. */
   accept(): Channel | undefined;
-  refuse(): void;
+  /** `overloaded` says that the fault is this host's, and not that no program listens. */
+  refuse(overloaded?: boolean): void;
 }
 
 export interface PortRequest {

@@ -41,11 +41,11 @@ export class Arrival implements Incoming, ChannelHandler {
     return channel;
   }
 
-  refuse(): void {
+  refuse(overloaded = false): void {
     if (!this.waiting) return;
     this.waiting = false;
-    if (this.peer.plain) this.peer.close(CloseCode.Refused);
-    refuseStream(this.channel.stream, StreamCode.Refused);
+    if (this.peer.plain) this.peer.close(overloaded ? CloseCode.Overloaded : CloseCode.Refused);
+    refuseStream(this.channel.stream, overloaded ? StreamCode.Overloaded : StreamCode.Refused);
   }
 
   onReset(): void {

@@ -103,6 +103,11 @@ function noListener(remote: Address): Diagnosis {
   );
 }
 
+function overloaded(remote: Address): Diagnosis {
+  const cause = `${formatAddress(remote)} has a listener, but cannot take the connection`;
+  return diagnosis("no-listener", cause, "the log on that host names what it lacks, such as open files");
+}
+
 function noRoute(remote: Address): Diagnosis {
   return diagnosis("no-route", `no route to ${remote.host}`, `see \`ip route get ${remote.host}\``);
 }
@@ -119,6 +124,7 @@ export function diagnoseSocket(error: unknown, remote: Address): Diagnosis {
 /** For the code with which a listener reset a stream in place of answering. */
 export function diagnoseRefusal(code: number, remote: Address): Diagnosis {
   if (code === StreamCode.Refused || code === StreamCode.Elsewhere) return noListener(remote);
+  if (code === StreamCode.Overloaded) return overloaded(remote);
   const cause = `${formatAddress(remote)} speaks another version of the bridge's protocol`;
   const found = diagnosis("incompatible", cause, "run the same version of quicify on both hosts");
   return code === StreamCode.Unsupported ? { ...found, absence: "other-protocol" } : found;
@@ -182,6 +188,7 @@ export function diagnoseClose(error: QuicError, remote: Address, own: Identity, 
     return diagnosis("no-listener", `${where} is full or shutting down`, SEE_THEIR_LOG);
   }
   if (kind === "peer" && (ended(CloseCode.Refused) || ended(CloseCode.Done))) return noListener(remote);
+  if (kind === "peer" && ended(CloseCode.Overloaded)) return overloaded(remote);
   // A close during the handshake hides its application code (RFC 9000 section 10.2.3), which may be distrust.
   if (kind === "peer" && !application && code === TransportCode.Application) {
     return diagnosis("no-listener", `${where} closed the connection during the handshake`, SEE_THEIR_LOG);

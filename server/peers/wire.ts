@@ -13,7 +13,7 @@ export const enum CloseCode {
   Distrusted = 5,
   /** The server is ending, and cuts the sockets that are still open. */
   ShuttingDown = 6,
-  /** The peer has too many connections. */
+  /** The peer has too many connections; or, in plain mode, this host cannot take another. */
   Overloaded = 7,
 }
 

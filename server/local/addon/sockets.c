@@ -3,11 +3,13 @@
 #include <fcntl.h>
 #include <linux/sockios.h>
 #include <poll.h>
+#include <signal.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/un.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "../../../native-hook/control.h"
@@ -86,6 +88,29 @@ EXPORT(localSend) {
   return number_result(call, send_with_fds(fd, &part, 1, fds, count, MSG_DONTWAIT));
 }
 
+// Whoever lets go of a socket last waits out its SO_LINGER, and a caller can make that us: by passing the
+// socket, also within another or in a message that we never read or have no room for. Only a signal ends that
+// wait.
+enum { LONGEST_LINGER_NS = 1000000 };
+static int linger_timer = -1;
+
+static void only_interrupt(int signal) { (void)signal; }
+
+static void set_linger_timer(long interval) {
+  struct itimerspec times = {{0, interval}, {0, interval}};
+  if (linger_timer >= 0) sys(timer_settime, linger_timer, 0, &times, NULL);
+}
+
+// From now on, localReceive and localClose wait for no socket that lingers. Each then costs two more system
+// calls.
+EXPORT(localNeverLinger) {
+  if (linger_timer >= 0) return number_result(call, 0);
+  sigaction(SIGURG, &(struct sigaction){.sa_handler = only_interrupt, .sa_flags = SA_RESTART}, NULL);
+  struct sigevent event = {.sigev_notify = SIGEV_THREAD_ID, .sigev_signo = SIGURG};
+  event._sigev_un._tid = gettid();
+  return number_result(call, sys(timer_create, CLOCK_MONOTONIC, &event, &linger_timer));
+}
+
 // (fd, bytes, [how many, descriptors...])
 EXPORT(localReceive) {
   int fd = int_argument(call, 0);
@@ -93,15 +118,21 @@ EXPORT(localReceive) {
   int32_t *fds = ints_argument(call, 2, 1 + CONTROL_MAX_FDS);
   if (!call->ok) return NULL;
   size_t count;
+  set_linger_timer(LONGEST_LINGER_NS);
   long result =
       receive_with_fds(fd, bytes.data, bytes.length, fds + 1, &count, MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
+  set_linger_timer(0);
   fds[0] = count;
   return number_result(call, result);
 }
 
 EXPORT(localClose) {
   int fd = int_argument(call, 0);
-  return call->ok ? number_result(call, sys(close, fd)) : NULL;
+  if (!call->ok) return NULL;
+  set_linger_timer(LONGEST_LINGER_NS);
+  long result = sys(close, fd);
+  set_linger_timer(0);
+  return number_result(call, result);
 }
 
 EXPORT(localShutdown) {

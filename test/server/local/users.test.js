@@ -98,6 +98,34 @@ describe("other users", { concurrency: true, ...needsPython("setpriv") }, () => 
     assert.equal((await netns.run([...withPass, ...python(joins)])).stdout, "EADDRINUSE\n");
   });
 
+  test("a socket that lingers holds up no one, however a stranger passes it", async (t) => {
+    const { server, socket, holds, says } = await shared(t);
+    fs.chmodSync(socket, 0o666);
+    // While it is stopped, so that the server is the last to hold each of them.
+    process.kill(server.pid, "SIGSTOP");
+    const passes = `
+sink = socket.create_server(("127.0.0.1", 0))
+def lingering():
+    one = socket.create_connection(sink.getsockname())
+    one.setblocking(False)
+    while outcome(lambda: one.send(bytes(65536))) != "EAGAIN": pass
+    one.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 3600))
+    return one.detach()
+def give(to, *fds):
+    socket.send_fds(to, [b"q"], fds)
+    for fd in fds: os.close(fd)
+def control():
+    kept.append(socket.socket(socket.AF_UNIX)); kept[-1].connect(SOCKET)
+    return kept[-1]
+give(control(), lingering())
+give(control(), *(os.dup(0) for _ in range(8)), lingering())
+unread = control(); give(unread, os.dup(0)); give(unread, lingering())
+outer, inner = socket.socketpair(); give(outer, lingering()); give(control(), inner.detach())
+print("ok")`;
+    await holds(12345, passes).finally(() => process.kill(server.pid, "SIGCONT"));
+    assert.equal(await says(GUEST, "socket.setdefaulttimeout(20); print(listener(1, 7001))"), "ok");
+  });
+
   test("strangers' unfinished requests hold few descriptors, and displace no one else's", async (t) => {
     const { server, socket, holds } = await shared(t);
     fs.chmodSync(socket, 0o666);

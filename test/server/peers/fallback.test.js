@@ -129,3 +129,13 @@ test("a shared key's address, or a damaged trust file, stops a fallback, and the
     assert.match(failure.cause, /no fallback to TCP, as /);
   }
 });
+
+test("a listener whose host cannot take the connection is not absent", async (t) => {
+  const hub = await openHub(t);
+  for (const overloaded of [false, true]) {
+    const { address } = listen(hub, {}, (incoming) => incoming.refuse(overloaded));
+    const { failure } = await dial(hub, address, { fallback: true });
+    assert.equal(failure.useTcp, !overloaded);
+    assert.match(failure.cause, overloaded ? /cannot take the connection/ : /no program accepts/);
+  }
+});
