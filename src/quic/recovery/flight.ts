@@ -70,7 +70,7 @@ export class Flight {
   /** When the controller last set the pace, and when it was last told of a lull, if that is later. */
   private busyAt = Infinity;
   private lullAt = -Infinity;
-  /** When sending resumed after a rest, until a packet since then has been timed. */
+  /** When sending resumed after a rest or a lost flight, until a packet since then has been timed. */
   private wokeAt = Infinity;
   /** The controller has started over, and the loss of what was sent before then is no news to it. */
   private restartedAt = -Infinity;
@@ -188,7 +188,7 @@ export class Flight {
   }
 
   onBlackHole(now: number): void {
-    this.restartedAt = now;
+    this.restartedAt = this.wokeAt = now;
     this.controller.onBlackHole();
   }
 
