@@ -99,7 +99,8 @@ static int request_connection(hook_front_t *front, int fd, setup_t *setup, int *
 }
 
 static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate) {
-  bool blocking = socket_blocks(fd);
+  int status_flags = sys(fcntl, fd, F_GETFL);
+  bool blocking = !(status_flags & O_NONBLOCK);
   setup_t setup = {.tag = *candidate, .flags = blocking ? SETUP_AWAIT : 0};
   tag_t *tag = &setup.tag;
   tag->role = ROLE_CLIENT;
@@ -126,6 +127,8 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
   }
   if ((result = socket_swap(front, fd, pair)) < 0) return result;
   if (!blocking) return -EINPROGRESS;
+  // A server that falls back makes the TCP socket non-blocking, and may have done so before the swap.
+  if (front->config->fallback) sys(fcntl, pair, F_SETFL, status_flags);
 
   // Another thread may close the program's descriptor meanwhile, so this looks at our own.
   OWNED(original, -1);
