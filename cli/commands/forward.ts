@@ -16,6 +16,16 @@ const load = async () => ({
 /** The file's metrics port is the server's, which may be running beside us. */
 const withOwnMetrics = (given: Given): Given => ({ metrics: [], ...given });
 
+const STOP_SIGNALS = ["SIGHUP", "SIGINT", "SIGQUIT", "SIGTERM"];
+
+/** Node forgets which signals its caller ignores, as `sftp` does SIGINT, so scripts/quicify lists them. */
+function keepIgnoredSignals(): readonly string[] {
+  const listed = process.env.QUICIFY_CALLER_TRAPS ?? "";
+  const ignored = STOP_SIGNALS.filter((signal) => listed.includes(signal.slice("SIG".length)));
+  for (const signal of ignored) process.on(signal, () => {});
+  return ignored;
+}
+
 const toQuic = defineCommand({
   summary: "Carry the connections of a local TCP port to a QUIC peer",
   description: "A port alone listens on 127.0.0.1. Whoever reaches it connects with this host's identity.",
@@ -61,12 +71,15 @@ const stdio = defineCommand({
   flags: DIAL_FLAGS,
   examples: [["ssh -o ProxyCommand='quicify forward stdio %h:2222' host.example", "Run SSH over QUIC"]],
   async run({ flags, operands: [to = ""], given }) {
+    const ignored = keepIgnoredSignals();
     // SSH's %h gives an IPv6 address without brackets.
     const target = hostAndPort().parse(to.replace(/^([^[]*:.*):(\d+)$/, "[$1]:$2"));
-    const { quietHub, exitWith, forwardStdio, StdioSide } = await load();
+    const { quietHub, exitWith, forwardStdio, leaveTerminalAlone, StdioSide } = await load();
+    leaveTerminalAlone();
     const hub = await quietHub(given);
     // SSH ends its proxy with SIGHUP, and the peer should hear of that at once.
-    for (const signal of ["SIGHUP", "SIGINT", "SIGTERM"]) process.on(signal, () => exitWith(hub, 1));
+    for (const signal of STOP_SIGNALS)
+      if (!ignored.includes(signal)) process.on(signal, () => exitWith(hub, 1));
     const output = process.getBuiltinModule("node:fs").fstatSync(1);
     const stdio = new StdioSide();
     try {

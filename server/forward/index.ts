@@ -16,6 +16,7 @@ import { tuneProcess } from "../tuning.js";
 import type { StdioSide } from "./stdio-side.js";
 import { dialTcp, listenTcp } from "./tcp.js";
 
+export { leaveTerminalAlone } from "./standard.js";
 export { StdioSide } from "./stdio-side.js";
 
 class Forwarder implements Front {

@@ -72,6 +72,7 @@ export const native = loadAddon<{
   pairSetOutcome(fd: number, id: number, errno: number, kind: Outcome): number;
   pairOpenAccepted(tag: Uint8Array, ends: Int32Array): number;
   plainRead(fd: number, memory: Uint8Array, spans: Int32Array, count: number): number;
+  plainReceive(fd: number, memory: Uint8Array, spans: Int32Array, count: number): number;
   plainWrite(fd: number, memory: Uint8Array, spans: Int32Array, count: number): number;
   plainSetBlocking(fd: number, blocking: Bit): number;
   tcpOpen(family: number): number;

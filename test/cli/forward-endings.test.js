@@ -123,4 +123,41 @@ describe("forward", { concurrency: true, ...needsPython("ss") }, () => {
     }
     machine.netns.assertNoTcp();
   });
+
+  test("stdio leaves alone what it shares with its caller: open files, terminal modes and ignored signals", async (t) => {
+    const machine = await bridge(t);
+    await machine.start(
+      python(`
+        server = serving(at=(LOOPBACK, 1))
+        def echo(peer):
+            with peer:
+                while data := peer.recv(99): peer.send(data)
+        while True: in_thread(outcome, echo, server.accept()[0])`),
+    );
+    await machine.netns.waitForPort(1);
+    const source = `
+      import subprocess, termios
+      for number in signal.SIGHUP, signal.SIGINT, signal.SIGQUIT: signal.signal(number, signal.SIG_IGN)
+      master, terminal = os.openpty()
+      ours, theirs = (end.detach() for end in socket.socketpair())
+      reader, writer = os.pipe()
+      def start(stdin, stdout):
+          command = [${JSON.stringify(QUICIFY)}, "forward", "stdio", "127.0.0.1:1"]
+          return subprocess.Popen(command, stdin=stdin, stdout=stdout, stderr=terminal)
+      def echoes(into, out_of):
+          os.write(into, b"x\\n")
+          return select.select([out_of], [], [], 20)[0] and os.read(out_of, 9) == b"x\\n"
+      routes = {start(terminal, writer): (master, reader), start(theirs, theirs): (ours, ours)}
+      print([echoes(*ends) for ends in routes.values()], [os.get_blocking(fd) for fd in (terminal, writer, theirs)])
+      for proxy in routes:
+          for number in signal.SIGHUP, signal.SIGINT, signal.SIGQUIT: proxy.send_signal(number)
+      print([echoes(*ends) for ends in routes.values()])
+      modes = termios.tcgetattr(terminal)
+      modes[3] &= ~termios.ECHO
+      termios.tcsetattr(terminal, termios.TCSANOW, modes)
+      print([proxy.terminate() or proxy.wait() for proxy in routes], termios.tcgetattr(terminal) == modes)`;
+    const { stdout } = await machine.netns.run(python(source), { env: { QUICIFY_HOME: machine.home } });
+    assert.equal(stdout, "[True, True] [True, True, True]\n[True, True]\n[1, 1] True\n");
+    machine.netns.assertNoTcp();
+  });
 });

@@ -55,14 +55,18 @@ describe("gradual migration", { concurrency: true, ...needsPython() }, () => {
     assert.equal(await printed(machine, endings, flags), "ECONNREFUSED True\nb'one' 5 ECONNRESET");
   });
 
-  test("a socket still blocks after a fallback that was quicker than its connect", needsPython("strace"), async (t) => {
-    const machine = await bridge(t);
-    await machine.netns.start(ECHO).waitFor(/listening/);
-    const slowed = "strace -o /dev/null -e trace=sendmsg -e inject=sendmsg:delay_exit=300000".split(" ");
-    const source = "print(os.get_blocking(socket.create_connection((LOOPBACK, 7000)).detach()))";
-    const flags = ["--hook", "preload", "--fallback", "tcp"];
-    assert.equal((await machine.run([...slowed, ...python(source)], { flags })).stdout, "True\n");
-  });
+  test(
+    "a socket still blocks after a fallback that was quicker than its connect",
+    needsPython("strace"),
+    async (t) => {
+      const machine = await bridge(t);
+      await machine.netns.start(ECHO).waitFor(/listening/);
+      const slowed = "strace -o /dev/null -e trace=sendmsg -e inject=sendmsg:delay_exit=300000".split(" ");
+      const source = "print(os.get_blocking(socket.create_connection((LOOPBACK, 7000)).detach()))";
+      const flags = ["--hook", "preload", "--fallback", "tcp"];
+      assert.equal((await machine.run([...slowed, ...python(source)], { flags })).stdout, "True\n");
+    },
+  );
 
   test("a fallback carries a close, a reset and a large last write", async (t) => {
     const machine = await bridge(t);

@@ -177,6 +177,16 @@ EXPORT(plainRead) {
   return number_result(call, sys(readv, fd, parts, count));
 }
 
+// (fd, memory, spans, count) -> how many bytes were read, from a socket that may be a blocking one.
+EXPORT(plainReceive) {
+  struct iovec parts[MAX_SPANS];
+  size_t total;
+  int fd = int_argument(call, 0), count = spans_argument(call, 1, parts, &total);
+  if (!require(call, total > 0, "the spans are empty")) return NULL;
+  struct msghdr message = {.msg_iov = parts, .msg_iovlen = count};
+  return number_result(call, sys(recvmsg, fd, &message, MSG_DONTWAIT));
+}
+
 // (fd, memory, spans, count) -> how many bytes were written.
 EXPORT(plainWrite) {
   struct iovec parts[MAX_SPANS];
