@@ -5,7 +5,7 @@ import dns from "node:dns/promises";
 import net from "node:net";
 import os from "node:os";
 import { splitWords } from "../../server/config/arguments.js";
-import { list, option, toggle } from "../../server/config/flags.js";
+import { joined, list, option, toggle } from "../../server/config/flags.js";
 import { text } from "../../server/config/kinds.js";
 import { findHome } from "../../server/config/paths.js";
 import { serverSettings } from "../../server/config/settings.js";
@@ -185,8 +185,8 @@ export default defineCommand({
   operands: "[USER@]HOST",
   flags: {
     name: option(peerName, "What to call that host here; by default, HOST"),
-    ports: option(portLimit, "The only ports of ours that it may connect to; or none, or any"),
-    remotePorts: option(portLimit, "The same for its own ports, and us"),
+    ports: joined(portLimit, "The only ports of ours that it may connect to; or none, or any"),
+    remotePorts: joined(portLimit, "The same for its own ports, and us"),
     address: list({ placeholder: "ADDRESS", parse: parseAddress }, "Where it may answer, in place of HOST"),
     ssh: option(text("COMMAND"), "How to run SSH", { short: "e", default: "ssh" }),
     remoteCommand: option(text("COMMAND"), "How to run quicify there, if it is not on the PATH"),

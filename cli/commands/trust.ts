@@ -1,4 +1,4 @@
-import { option, toggle } from "../../server/config/flags.js";
+import { joined, option, toggle } from "../../server/config/flags.js";
 import { findHome } from "../../server/config/paths.js";
 import { serverSettings } from "../../server/config/settings.js";
 import { parseAddress } from "../../server/trust/addresses.js";
@@ -20,7 +20,7 @@ const add = defineCommand({
   operands: "ID [ADDRESS|CIDR|HOSTNAME]...",
   flags: {
     name: option(peerName, "What to call it in lists and logs"),
-    ports: option(portChange, "The only ports of ours that it may connect to; none, any, or +PORTS for more"),
+    ports: joined(portChange, "The only ports of ours that it may connect to; none, any, or +PORTS for more"),
   },
   examples: [
     ["quicify trust add ID web.example --name web", "Trust a host in both directions"],

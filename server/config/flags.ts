@@ -68,6 +68,11 @@ export function option<Value>(
   return { ...extras, kind, help, read };
 }
 
+/** For a value with commas, such as ports. Given many times, it is as if they were joined. */
+export function joined<Value>(kind: Kind<Value>, help: string): Flag<Value | undefined> {
+  return { kind, help, read: (texts) => (texts.length > 0 ? kind.parse(texts.join(",")) : undefined) };
+}
+
 /** May be given many times. */
 export function list<Value>(kind: Kind<Value>, help: string, extras: Extras = {}): Flag<readonly Value[]> {
   return { ...extras, kind, help, repeatable: true, read: (texts) => texts.map((text) => kind.parse(text)) };

@@ -21,6 +21,10 @@ export class ReadError extends UserError {
   }
 }
 
+/** An error that says nothing about the file, however long it lasts. */
+export const isShortage = (error: unknown): boolean =>
+  /^E(MFILE|NFILE|NOMEM|NOBUFS|AGAIN|INTR)$/.test(codeOf(error) ?? "");
+
 /** What each pipe held. A second read would wait for a writer, or find it empty. */
 const piped = new Map<string, Buffer>();
 

@@ -21,6 +21,7 @@ export function diagnoseEnd(
   remote: Address,
   own: Identity,
   wasEstablished: boolean,
+  isServer: boolean,
 ): Diagnosis | undefined {
   const { kind, alert, application, code, message } = error;
   if (kind === "local") return undefined;
@@ -40,5 +41,9 @@ export function diagnoseEnd(
   if (kind === "version" || (!isAuthenticationAlert(alert) && (alert !== undefined || kind === "fault"))) {
     return { ...diagnosis("incompatible", message, CHECK_PEER), errno: errno.EPROTO };
   }
-  return diagnoseClose(error, remote, own);
+  const found = diagnoseClose(error, remote, own);
+  if (!isServer || found.kind !== "they-distrust") return found;
+  // The fix depends on the address or name that the client dialled, which only it knows.
+  const mend = "`quicify status` on that host names the cause and the fix";
+  return { ...found, cause: `the client at ${remote.host} does not trust this host`, mend };
 }

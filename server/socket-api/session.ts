@@ -296,7 +296,15 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   }
 
   onClose(error: QuicError): void {
-    this.end(diagnoseEnd(error, this.route.remote, this.context.security.identity, this.wasEstablished));
+    this.end(
+      diagnoseEnd(
+        error,
+        this.route.remote,
+        this.context.security.identity,
+        this.wasEstablished,
+        this.isServer,
+      ),
+    );
     if (error.kind === "peer") {
       this.closeInfo = { code: error.code, frame: error.frameType, phrase: error.reason };
       this.emit(EventType.ConnectionClose, writeCloseInfo(this.closeInfo));

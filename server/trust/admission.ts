@@ -13,6 +13,7 @@ import {
 import { includesPort } from "../config/kinds.js";
 import type { ServerSettings } from "../config/settings.js";
 import { isOwnAddress } from "../hosts.js";
+import { isCertificateName } from "./entry.js";
 import type { HostNames } from "./host-names.js";
 import type { Keys } from "./keyring.js";
 import type { SharedKey } from "./psk-file.js";
@@ -26,6 +27,8 @@ export interface Rules extends Keys {
   readonly trustFile: string;
   /** Why the trust file cannot be used now. `trust` is then what it last held. */
   readonly trustFault: string | undefined;
+  /** The trust file has only just lost its text, so the lack of an entry proves nothing. */
+  readonly isBeingSaved: boolean;
   readonly hostNames: HostNames;
 }
 
@@ -73,6 +76,8 @@ export type When = number | Grounds;
 
 export type Verdict = Grounds | refusals.Distrust;
 
+const BEING_SAVED = "the trust file was emptied a moment ago";
+
 export function allowsAnyone({ settings }: Pick<Rules, "settings">, port: number): boolean {
   return settings.allowAnyone.some((ranges) => includesPort(ranges, port));
 }
@@ -88,6 +93,7 @@ export function expectationAt(rules: Rules, host: string): string | undefined {
   if (sharedKeys.addresses.covering(host).length > 0) return "a shared key names that address";
   // What cannot be read or looked up may have named it.
   if (trustFault || trust.problems.length > 0) return "the trust file has a fault";
+  if (rules.isBeingSaved) return BEING_SAVED;
   for (const name of hostNamesIn(rules)) {
     if (hostNames.has(name, host)) return `the trusted host ${name} has that address`;
     const doubt = hostNames.doubt(name);
@@ -162,6 +168,10 @@ class Hearing {
     return place.peer === "client" ? this.certifiedClient(place) : this.certifiedServer(place);
   }
 
+  private get awaitsFile(): boolean {
+    return this.rules.isBeingSaved && typeof this.when === "number";
+  }
+
   private underGrant(grant: Grant): Grounds | undefined {
     const { rules, place, when } = this;
     const by = grant === this.keyGrant ? "trust file" : "authority";
@@ -187,7 +197,7 @@ class Hearing {
     if (!wasOurs && this.id !== rules.own.identity.id) return undefined;
     const fromAnywhere = (): boolean =>
       place.peer === "client"
-        ? !this.keyGrant
+        ? !this.keyGrant && !this.awaitsFile
         : wasOurs || !(rules.authority || expectationAt(rules, place.host));
     return place.host === undefined || isOwnAddress(place.host) || fromAnywhere()
       ? { by: "own key" }
@@ -218,8 +228,18 @@ class Hearing {
     const fault = this.check(AS_CLIENT);
     if (rules.authority && !fault) {
       if (grants.length > 0)
-        return this.underName() ?? refusals.portRefused(id, grants[0], port, rules.trustFile);
-      if (rules.settings.caAdmits === "all") return { by: "authority" };
+        return (
+          this.underName() ??
+          refusals.portRefused(
+            id,
+            grants[0],
+            port,
+            rules.trustFile,
+            alternativeNames(this.certificate.chain[0]),
+          )
+        );
+      if (rules.settings.caAdmits === "all")
+        return this.awaitsFile ? refusals.trustFileFault(id, BEING_SAVED) : { by: "authority" };
       return refusals.unlisted(id, alternativeNames(this.certificate.chain[0]), rules.trustFile);
     }
     if (keyGrant && fault?.kind !== "revoked")
@@ -244,7 +264,17 @@ class Hearing {
         grants: this.grants.filter((grant) => certified || grant === this.keyGrant),
         names: certified ? alternativeNames(this.certificate.chain[0]) : [],
         listed: rules.settings.caAdmits === "listed",
+        expected: this.keyGrant ? undefined : this.keyExpectedAt(host, serverName),
       })
     );
+  }
+
+  private keyExpectedAt(host: string, serverName: string | undefined): Grant | undefined {
+    const { trust, hostNames } = this.rules;
+    const named = [...trust.addresses.byHostName].find(
+      ([name]) => name === serverName || hostNames.has(name, host),
+    );
+    const [id, ...others] = named?.[1] ?? trust.addresses.covering(host)[0] ?? [];
+    return id && others.length === 0 && !isCertificateName(id) ? trust.find(id) : undefined;
   }
 }

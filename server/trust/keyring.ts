@@ -3,7 +3,7 @@ import fs from "node:fs";
 import { type Credentials, messageOf } from "../../src/core.js";
 import { agentCredentials, keySigner } from "../../src/stack.js";
 import type { Home } from "../config/paths.js";
-import { decodeText, type Read, readBytes, rereadBytes } from "../config/read.js";
+import { decodeText, isShortage, type Read, readBytes, rereadBytes } from "../config/read.js";
 import { checkAuthorityFlags, type ServerSettings } from "../config/settings.js";
 import { codeOf, UserError } from "../errors.js";
 import type { Log } from "../log.js";
@@ -41,6 +41,8 @@ interface Part<Value> {
   files(settings: ServerSettings, home: Home): readonly (string | undefined)[];
   load(settings: ServerSettings, home: Home, read: Read): Promise<Value>;
   datesFault?(value: Value): string | undefined;
+  /** For files that cannot all be taken: `present` with the changes that can, or itself. */
+  salvage?(present: Value, settings: ServerSettings): Promise<Value>;
 }
 
 async function loadOwn(settings: ServerSettings, home: Home, read: Read): Promise<Own> {
@@ -68,6 +70,7 @@ const PARTS: { readonly [Name in PartName]: Part<Keys[Name]> } = {
     files: ({ ca, crl }) => [...ca, ...crl],
     load: (settings, _home, read) => Authority.load(settings, read),
     datesFault: (authority) => authority?.datesFault(),
+    salvage: async (authority, settings) => authority?.withSoundChanges(settings, rereadBytes),
   },
   sharedKeys: { files: ({ psk }) => [psk], load: (settings, _home, read) => loadSharedKeys(settings, read) },
 };
@@ -188,7 +191,7 @@ export class Keyring {
     }
   }
 
-  private async renew(name: PartName, log: Log): Promise<PartName | undefined> {
+  private async renew<Name extends PartName>(name: Name, log: Log): Promise<Name | undefined> {
     const { settings, watches } = this.current;
     const watch = watches[name];
     const stamp = await stampsOf(name, settings, this.home);
@@ -199,22 +202,27 @@ export class Keyring {
     const started = performance.now();
     if (stamp === watch.taken || started < (watch.refusal?.retryAt ?? 0)) return undefined;
     const files = PARTS[name].files(settings, this.home).filter(Boolean).join(" ");
-    try {
-      const value = await loadPart(name, settings, this.home, this.current.keys);
+    const take = async (value: Keys[Name], taken: string): Promise<Name | undefined> => {
       const overtaken =
         stamp !== (await stampsOf(name, settings, this.home)) || this.current.watches !== watches;
       if (overtaken) return undefined;
       this.current = { ...this.current, keys: { ...this.current.keys, [name]: value } };
-      watch.taken = stamp;
+      watch.taken = taken;
       log.info("took changed files", { files, id: this.current.keys.own.identity.id });
       return name;
+    };
+    try {
+      return await take(await loadPart(name, settings, this.home, this.current.keys), stamp);
     } catch (error) {
+      const present = this.current.keys[name];
+      const salvaged = (await PARTS[name].salvage?.(present, settings)) ?? present;
+      const renewed = salvaged === present ? undefined : await take(salvaged, "in part");
       const cause = messageOf(error);
       if (cause !== watch.refusal?.cause)
         log.error("changed files are invalid, and the old ones still count", { cause });
       const wait = Math.min((performance.now() - started) / RETRY_SHARE, 60_000);
-      watch.refusal = { cause, retryAt: started + (codeOf(error) ? 0 : wait) };
-      return undefined;
+      watch.refusal = { cause, retryAt: started + (isShortage(error) ? 0 : wait) };
+      return renewed;
     }
   }
 }

@@ -29,10 +29,10 @@ export class Distrust extends TlsError {
     readonly mend: string,
     readonly peer?: string,
     told: Told = "unknown",
-    port?: number,
+    numbers: readonly number[] = [],
   ) {
     super(TOLD[told], message);
-    this.reason = port === undefined ? told : `${told} ${port}`;
+    this.reason = [told, ...numbers].join(" ");
   }
 }
 
@@ -72,8 +72,9 @@ export function chainRefused(id: string, { kind, text }: ChainFault): Distrust |
     dates:
       "renew the certificate on that host or the authority's above it, or correct the clock that is wrong",
     revoked: "give that host a new key and certificate",
-    list: "give --crl here a current list from the issuer of that certificate",
-    other: "have the authority issue that host a certificate that is valid for both clients and servers",
+    list: "give --crl here a current list from the issuer of that certificate, and in place of any that has expired",
+    other:
+      "have the authority issue that host a certificate that is valid for both clients and servers, and not signed with SHA-1",
   };
   if (kind === "issuer" || kind === "name") return undefined;
   const told = kind === "other" ? "purpose" : kind === "list" ? "undecided" : kind;
@@ -85,11 +86,23 @@ export function chainRefused(id: string, { kind, text }: ChainFault): Distrust |
   );
 }
 
-export function portRefused(id: string, grant: Grant, port: number, file: string): Distrust {
+export function portRefused(
+  id: string,
+  grant: Grant,
+  port: number,
+  file: string,
+  names: readonly string[] = [],
+): Distrust {
   if (grant.problem) return trustFileFault(id, grant.problem);
   const who = grant.id === id ? `the key ${id}` : printable(grant.id);
   const mend = `to allow it, run here: quicify trust add ${quotedWho(grant.id)} --ports +${port}`;
-  return new Distrust(`${who} is not allowed on port ${port} in ${file}`, mend, id, "port", port);
+  return new Distrust(
+    `${who} is not allowed on port ${port} in ${file}`,
+    mend,
+    id,
+    "port",
+    grant.id === id ? [port] : [port, names.indexOf(grant.id)],
+  );
 }
 
 export function unlisted(id: string, names: readonly string[], file: string): Distrust {
@@ -101,9 +114,15 @@ export function unlisted(id: string, names: readonly string[], file: string): Di
 const verdictOf = (fault: ChainFault | undefined): string =>
   fault ? `, and --ca does not vouch for it: ${fault.text}` : "";
 
+/** Trusting the key would hide such a slip until the next renewal. */
+const ifMeantCertified = (fault: ChainFault | undefined): string =>
+  fault?.kind === "issuer"
+    ? "if it should be certified, add the intermediate authorities to its --cert file, or its root to --ca here; or else "
+    : "";
+
 export function unknownClient(id: string, file: string, fault: ChainFault | undefined): Distrust {
   const cause = `the key ${id} is not trusted in ${file}${verdictOf(fault)}`;
-  return new Distrust(cause, afterChecking(`quicify trust add ${id}`), id);
+  return new Distrust(cause, ifMeantCertified(fault) + afterChecking(`quicify trust add ${id}`), id);
 }
 
 export interface ServerFacts {
@@ -117,6 +136,8 @@ export interface ServerFacts {
   readonly names: readonly string[];
   /** A new entry would let it connect to us, which it cannot now. */
   readonly listed: boolean;
+  /** The entry of the one other key that may answer there. */
+  readonly expected: Grant | undefined;
 }
 
 export function unknownServer({
@@ -128,6 +149,7 @@ export function unknownServer({
   fault,
   names,
   listed,
+  expected,
 }: ServerFacts): Distrust {
   const problem = grants.find((grant) => grant.problem)?.problem;
   if (problem) return trustFileFault(id, problem);
@@ -141,7 +163,21 @@ export function unknownServer({
   const name = grants.some((grant) => grant.id === id)
     ? undefined
     : pastable([...grants.map((grant) => grant.id), ...names]);
-  if (!name) return new Distrust(cause, afterChecking(`quicify trust add ${id} ${address}`), id);
+  if (!name) {
+    const wildcard = names.find((one) => /^dns:\*\.[\w.-]+$/.test(one))?.slice(4);
+    const old = expected && (expected.name ?? expected.id);
+    const others = [
+      ifMeantCertified(fault),
+      wildcard && `if you meant a host under ${wildcard}, give its name with --server-name; or else `,
+      old &&
+        `if you know this to be the new key of ${old}, \`quicify trust replace ${old} ${id}\` keeps its limits and drops the old one; or else `,
+    ];
+    return new Distrust(
+      cause,
+      others.filter(Boolean).join("") + afterChecking(`quicify trust add ${id} ${address}`),
+      id,
+    );
+  }
   const command = `quicify trust add ${name} ${address}${listed && grants.length === 0 ? " --ports none" : ""}`;
   const flag = name.startsWith("dns:") ? `give --server-name ${name.slice(4)}, or ` : "";
   return new Distrust(

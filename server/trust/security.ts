@@ -82,11 +82,24 @@ export class Security {
     const { latest, hostNames } = this;
     const loaded = this.keyring.current;
     const trust = this.trust.current();
-    const { fault: trustFault, file: trustFile } = this.trust;
-    if (latest?.loaded === loaded && latest.rules.trust === trust && latest.rules.trustFault === trustFault) {
+    const { fault: trustFault, file: trustFile, isBeingSaved } = this.trust;
+    if (
+      latest?.loaded === loaded &&
+      latest.rules.trust === trust &&
+      latest.rules.trustFault === trustFault &&
+      latest.rules.isBeingSaved === isBeingSaved
+    ) {
       return latest.rules;
     }
-    const rules = { ...loaded.keys, settings: loaded.settings, trust, trustFile, trustFault, hostNames };
+    const rules = {
+      ...loaded.keys,
+      settings: loaded.settings,
+      trust,
+      trustFile,
+      trustFault,
+      isBeingSaved,
+      hostNames,
+    };
     this.latest = { loaded, rules };
     return rules;
   };

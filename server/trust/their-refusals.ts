@@ -21,7 +21,9 @@ export function explainTheirRefusal(
   const they = formatAddress(remote);
   const detail = alert === undefined ? "" : ` (${alertName(alert)})`;
   const dates = ownDatesFault(own);
-  const [, word = "", port = remote.port] = /^([a-z-]+)(?: (\d{1,5}))?$/.exec(reason) ?? [];
+  const [, word = "", port = remote.port, index] =
+    /^([a-z-]+)(?: (\d{1,5}))?(?: (\d{1,5}))?$/.exec(reason) ?? [];
+  const entryName = index && pastable([alternativeNames(own.chain[0].raw)[Number(index)] ?? ""]);
   const told = Object.hasOwn(TOLD, word) ? (word as Told) : BY_ALERT.get(alert);
   if (told === "shared-key") {
     const mend = "give both hosts the same line in the --psk file";
@@ -44,7 +46,7 @@ export function explainTheirRefusal(
     case "port":
       return [
         `${they} knows this host, but does not allow it on that port`,
-        `run on that host: quicify trust add ${own.id} --ports +${port}`,
+        `run on that host: quicify trust add ${entryName ?? own.id} --ports +${port}`,
       ];
     case "unlisted":
       return [
@@ -59,7 +61,7 @@ export function explainTheirRefusal(
     case "purpose":
       return [
         `${they} finds this host's certificate invalid for a client${detail}`,
-        "have the authority issue this host a certificate that is valid for both clients and servers",
+        "have the authority issue this host a certificate that is valid for both clients and servers, and not signed with SHA-1",
       ];
     default:
       return [

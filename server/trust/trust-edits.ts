@@ -27,7 +27,9 @@ export type PortChange = readonly PortRange[] | "any" | { readonly more: readonl
 export const portChange: Kind<PortChange> = {
   placeholder: "PORTS",
   parse: (text) =>
-    text.startsWith("+") ? { more: ports.parse(text.slice(1)) } : (parsePortLimit(text) ?? "any"),
+    text.startsWith("+")
+      ? { more: ports.parse(text.replace(/(^|,)\+/g, "$1")) }
+      : (parsePortLimit(text) ?? "any"),
 };
 
 export interface Addition extends Omit<TrustEntry, "ports"> {

@@ -1,8 +1,7 @@
 // Reading the trust file, and following its changes.
 import fs from "node:fs";
 import { messageOf } from "../../src/core.js";
-import { ReadError, readTextIfPresent } from "../config/read.js";
-import { codeOf } from "../errors.js";
+import { isShortage, ReadError, readTextIfPresent } from "../config/read.js";
 import { parseTrust, Trust } from "./trust.js";
 
 const POLL_INTERVAL = 250;
@@ -10,8 +9,8 @@ const POLL_INTERVAL = 250;
 const CLOCK_GRAIN = 50;
 /** How long a file that someone has made unreadable counts as it was. */
 const PATIENCE = 5000;
-/** Errors that say nothing about the file, however long they last. */
-const SHORTAGES = /^E(MFILE|NFILE|NOMEM|NOBUFS|AGAIN|INTR)$/;
+/** How long a file that has just been emptied or moved away is taken to be in the middle of a save. */
+const SAVE_TIME = 450;
 
 export function readTrust(file: string): Trust {
   return parseTrust(file, readTextIfPresent(file) ?? "");
@@ -31,6 +30,7 @@ export class TrustFile {
   private stamp: string | undefined;
   private text: string | undefined;
   private failingSince = Number.POSITIVE_INFINITY;
+  private savedBy = 0;
   private noticeDue: number | undefined;
   private readonly timer = setInterval(() => this.poll(), POLL_INTERVAL).unref();
 
@@ -58,12 +58,18 @@ export class TrustFile {
     return this.trust;
   }
 
+  /** The file had text a moment ago, and has none. What it limited must not be let in meanwhile. */
+  get isBeingSaved(): boolean {
+    return performance.now() < this.savedBy;
+  }
+
   close(): void {
     clearInterval(this.timer);
   }
 
   private take(text: string): void {
     if (text === this.text && !this.readError) return;
+    this.savedBy = this.text && !text ? performance.now() + SAVE_TIME : 0;
     this.text = text;
     this.readError = this.fault = undefined;
     this.failingSince = Number.POSITIVE_INFINITY;
@@ -80,7 +86,7 @@ export class TrustFile {
     if (!this.readError) this.changed();
     this.readError = error.message;
     this.failingSince = Math.min(this.failingSince, Date.now());
-    const mayPass = SHORTAGES.test(codeOf(error) ?? "") || Date.now() - this.failingSince < PATIENCE;
+    const mayPass = isShortage(error) || Date.now() - this.failingSince < PATIENCE;
     if (this.fault || (mayPass && this.text !== undefined)) return;
     this.fault = error.message;
     this.changed();
@@ -92,7 +98,7 @@ export class TrustFile {
 
   private poll(): void {
     this.current();
-    if (this.noticeDue === undefined || performance.now() < this.noticeDue) return;
+    if (this.noticeDue === undefined || performance.now() < this.noticeDue || this.isBeingSaved) return;
     this.noticeDue = undefined;
     this.onChange(this.trust);
   }

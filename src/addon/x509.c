@@ -201,6 +201,14 @@ EXPORT(addRevocationList) {
   return added ? number_result(call, ends ? (double)timegm(&end) : INFINITY) : NULL;
 }
 
+// (store) -> a hash of the name of the issuer of the list that was added last
+EXPORT(lastListIssuer) {
+  store_t *store = store_argument(call, 0);
+  if (!call->ok || !require(call, sk_X509_CRL_num(store->lists) > 0, "the store has no list")) return NULL;
+  X509_CRL *list = sk_X509_CRL_value(store->lists, sk_X509_CRL_num(store->lists) - 1);
+  return number_result(call, X509_NAME_hash_ex(X509_CRL_get_issuer(list), NULL, NULL, NULL));
+}
+
 static napi_value verify(call_t *call, bool dated) {
   char name[MAX_NAME_SIZE];
   store_t *store = store_argument(call, 0);

@@ -17,6 +17,7 @@ const enum Use {
 const addon = loadAddon<{
   createTrustStore(roots: Uint8Array): object;
   addRevocationList(store: object, list: Uint8Array): number;
+  lastListIssuer(store: object): number;
   verifyChain(store: object, chain: Uint8Array, use: Use, name: string, seconds: number): number;
   verifyUndatedChain(store: object, chain: Uint8Array, use: Use, name: string): number;
   describeChainError(code: number): string;
@@ -70,9 +71,10 @@ export class TrustStore {
     this.store = addon.createTrustStore(pack(roots));
   }
 
-  /** Gives the time when it expires, and throws a RangeError if it is invalid. Each leaf's issuer then needs a list. */
-  addList(list: Uint8Array): number {
-    return addon.addRevocationList(this.store, list) * 1000;
+  /** Throws a RangeError if it is invalid. `issuer` is a hash of a name. Each leaf's issuer then needs a list. */
+  addList(list: Uint8Array): { expires: number; issuer: number } {
+    const expires = addon.addRevocationList(this.store, list) * 1000;
+    return { expires, issuer: addon.lastListIssuer(this.store) };
   }
 
   /** With "any time" nothing expires, and no list is missed. */

@@ -58,8 +58,8 @@ test("trust adds, lists and removes", async (t) => {
   const here = host(t);
   const id = await host(t).id();
   const list = async () => JSON.parse((await here.quicify(["trust", "list", "--json"])).stdout).peers;
-  await here.quicify(["trust", "add", id, "10.0.0.0/8", "--name", "db", "--ports", "22"]);
-  assert.deepEqual(await list(), [{ id, name: "db", ports: "22", addresses: ["10.0.0.0/8"] }]);
+  await here.quicify(["trust", "add", id, "10.0.0.0/8", "--name", "db", "--ports", "22", "--ports", "80"]);
+  assert.deepEqual(await list(), [{ id, name: "db", ports: "22,80", addresses: ["10.0.0.0/8"] }]);
   await here.quicify(["trust", "remove", "db"]);
   assert.deepEqual(await list(), []);
 });

@@ -175,6 +175,22 @@ test("a trust file that is empty for a moment, while it is rewritten, ends no so
   assert.ok(await alive(held));
 });
 
+test("nor does it lift a limit, or allow a fallback", async (t) => {
+  const { server, client, address } = await certified(t);
+  server.trust.close();
+  for (const empty of [fs.rmSync, fs.truncateSync]) {
+    fs.writeFileSync(server.home.trust, "dns:app.example ports=none 192.0.2.1");
+    server.trust.current();
+    empty(server.home.trust);
+    const credential = { id: client.id, chain: client.certificate.chain };
+    const refusal = server.security.passFor(credential, { peer: "client", port: 1 }).refusal();
+    assert.match(refusal.message, /emptied a moment ago/);
+    assert.match(server.security.expectationAt("192.0.2.1"), /emptied a moment ago/);
+  }
+  await until(() => !server.security.expectationAt("192.0.2.1"), "the file to count as empty");
+  assert.equal(await outcome(client, address), "ok");
+});
+
 test("settings that would do nothing without an authority are refused", async (t) => {
   await assert.rejects(openHub(t, { crl: saved(t, authority().revoke().pem) }), /--crl needs --ca/);
   const hub = await openHub(t);

@@ -3,8 +3,10 @@ import assert from "node:assert/strict";
 import { createPublicKey } from "node:crypto";
 import fs from "node:fs";
 import { after, test } from "node:test";
+import { diagnoseEnd } from "#server/socket-api/failure";
 import { TOLD } from "#server/trust/refusals";
 import { portChange } from "#server/trust/trust-edits";
+import { QuicError } from "#src/quic/errors";
 import { authority, selfSigned } from "../../support/certificates.js";
 import {
   dial,
@@ -80,9 +82,10 @@ const REFUSALS = {
       return all;
     },
     says: {
-      client: /does not allow it on that port/,
+      client: /does not allow it on that port.* add uri:spiffe/,
       server: /uri:spiffe:\/\/example\/app is not allowed on port/,
     },
+    check: ({ server, client }) => assert.equal(server.security.rules().trust.find(client.id), undefined),
   },
   "a certified client that is not listed": {
     make: (t) => certified(t, { flags: { caAdmits: "listed" } }),
@@ -94,6 +97,18 @@ const REFUSALS = {
   "a certificate that names the host and not its address": {
     make: (t) => certified(t, { server: { names: ["db.example"] } }),
     says: { client: /mismatch.* --server-name db.example, or .* dns:db.example 127.0.0.1$/ },
+  },
+  "a wildcard certificate": {
+    make: (t) => certified(t, { server: { names: ["*.db.example"] } }),
+    says: { client: /a host under \*.db.example, give its name with --server-name/ },
+  },
+  "a client that shows no intermediate authority": {
+    async make(t) {
+      const all = await certified(t);
+      await swap(all.client, authority().issue());
+      return all;
+    },
+    says: { server: /unable to get local issuer.* add the intermediate authorities/ },
   },
   "a server under another authority": {
     async make(t) {
@@ -167,7 +182,10 @@ const REFUSALS = {
       pass(2 * HOUR);
       return all;
     },
-    says: { client: /its revocation list or/, server: /CRL has expired.* a current list/ },
+    says: {
+      client: /its revocation list or/,
+      server: /CRL has expired \(\/.*:1: this revocation list expired.* a current list/,
+    },
     cure({ server, root }) {
       fs.writeFileSync(server.crl, root.revoke().pem);
       return server.renew();
@@ -231,6 +249,26 @@ test("every alert of a refusal is one after which version 0.1.0 does not fall ba
     Object.values(TOLD).filter((alert) => !known.includes(alert)),
     [],
   );
+});
+
+test("a server's new key is given the old one's limits by the first command that is printed", async (t) => {
+  const { server, client, address } = await pinned(t);
+  forget(client, `${server.id} name=db ports=none ${LOOPBACK}`);
+  await swap(server, selfSigned());
+  const [, command] = /quicify (trust [^`]*)/.exec((await dial(client, address)).failure.mend);
+  await run(t, [QUICIFY, ...command.split(" ")], { env: { QUICIFY_HOME: client.home.folder } });
+  assert.equal(await outcome(client, address), "ok");
+  assert.deepEqual(client.security.rules().trust.entries, [
+    { id: server.security.identity.id, name: "db", ports: [], addresses: [LOOPBACK] },
+  ]);
+});
+
+test("a server of the socket API that its client turns down is not given a client's fix", async (t) => {
+  const { identity } = (await openHub(t)).security;
+  const error = new QuicError("peer", "", { code: 0x100 + TOLD.unknown });
+  const mend = (isServer) => diagnoseEnd(error, { host: LOOPBACK, port: 1 }, identity, false, isServer).mend;
+  assert.match(mend(false), /quicify trust add/);
+  assert.match(mend(true), /^`quicify status` on that host/);
 });
 
 for (const [name, { make, says, cure, check }] of Object.entries(REFUSALS)) {

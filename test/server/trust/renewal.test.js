@@ -73,6 +73,35 @@ test("half of a pair changes nothing, and holds up no revocation", async (t) => 
   assert.deepEqual(shown(server), next.chain[0]);
 });
 
+test("a list that is missing, empty or stale holds up no revocation in another, and its own still count", async (t) => {
+  const [root, other] = [authority(), authority()];
+  const ca = saved(t, root.cert + other.cert);
+  const outcast = await hubWith(t, other.issue(), { ca });
+  const crl = [saved(t, other.revoke([outcast.certificate]).pem), saved(t, root.revoke().pem)];
+  const server = await hubWith(t, root.issue(), { ca, crl });
+  const { address } = listen(server);
+  for (const text of [undefined, "", other.revoke([], { from: 0, to: 1000 }).pem]) {
+    const client = await hubWith(t, root.issue(), { ca });
+    const held = await dial(client, address);
+    if (text === undefined) fs.rmSync(crl[0]);
+    else fs.writeFileSync(crl[0], text);
+    fs.writeFileSync(crl[1], root.revoke([client.certificate]).pem);
+    await server.renew();
+    assert.equal(await alive(held), false);
+    assert.equal(await outcome(outcast, address), "they-distrust");
+  }
+  assert.equal(logged(server, REFUSED).length, 3);
+});
+
+test("an expired list beside its issuer's current one is no fault", async (t) => {
+  const { root, server, client, address } = await certified(t);
+  const lists = [root.revoke([client.certificate]), root.revoke([], { from: 0, to: 1000 })];
+  fs.writeFileSync(server.crl, lists.map(({ pem }) => pem).join(""));
+  await server.renew();
+  assert.equal(server.security.rules().authority.datesFault(), undefined);
+  assert.equal(await outcome(client, address), "they-distrust");
+});
+
 test("a change is not taken at first sight, since more may be written", async (t) => {
   const hub = await hubWith(t, selfSigned());
   hub.security.keyring.close();
