@@ -143,6 +143,12 @@ export class Pump implements NearHandler, FarHandler {
     this.onCut(refused ? errno.ECONNREFUSED : errno.ECONNRESET, code === StreamCode.Truncated);
   }
 
+  /** The peer's clean end must not be passed on without the bytes before it. */
+  onDropped(): void {
+    this.cut ||= errno.ECONNRESET;
+    this.abort(this.cut, undefined, true);
+  }
+
   onStopSending(_stream: unknown, code: number): void {
     if (code === StreamCode.Forgotten && this.stream.complete) {
       this.onForgotten();

@@ -43,6 +43,8 @@ export interface ChannelOptions {
 export interface ChannelHandler extends StreamHandler {
   /** The byte at this value of `stream.bytesRead` is urgent. Called before that byte is readable. */
   onUrgent?(offset: number): void;
+  /** The stream is `complete`, but we are about to drop its unread bytes. `onReset` follows. */
+  onDropped?(): void;
 }
 
 /**

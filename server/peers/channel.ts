@@ -118,6 +118,7 @@ export class StreamChannel implements Channel, StreamHandler {
   /** Aborts for a reason of our own, which the holder hears of as a reset. */
   cut(code: StreamCode = StreamCode.Abort): void {
     this.aborted = true;
+    if (this.stream.complete && this.stream.readable > 0) this.handler.onDropped?.();
     refuseStream(this.stream, code);
     this.onReset(this.stream, code);
   }

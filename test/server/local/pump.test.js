@@ -111,6 +111,19 @@ for (const [kind, open] of Object.entries({ "a pair": pairedProgram, TCP: tcpPro
   });
 }
 
+test("a socket that is reset to free memory never reads as ended, although its end had arrived", async (t) => {
+  const [writer, reader] = [pairedProgram(t), pairedProgram(t)];
+  const { server } = await connect(t, writer, reader);
+  const sent = await writer.fill(600_000);
+  writer.close();
+  const [{ stream }] = server.connections.channels;
+  await until(() => stream.complete && stream.readable > 0, "the end, behind unread bytes");
+  server.settings = { ...server.settings, maxMemory: 1 };
+  await finished(reader);
+  const [count, end] = await reader.readAll();
+  assert.deepEqual([count < sent, end, reader.whole], [true, -errno.ECONNRESET, false]);
+});
+
 test("a clean close delivers everything, although the slow reader writes meanwhile", async (t) => {
   const [writer, reader] = [pairedProgram(t), pairedProgram(t)];
   await connect(t, writer, reader);
