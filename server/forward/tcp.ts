@@ -4,13 +4,15 @@ import { networkInterfaces } from "node:os";
 import { type Address, checked } from "../../src/core.js";
 import { Ready, race, reactor } from "../../src/stack.js";
 import { writeEndpoint } from "../local/listener.js";
-import { errno, native } from "../local/native.js";
+import { closeAll, errno, native } from "../local/native.js";
 import { ENDPOINT_LENGTH } from "../local/protocol.js";
 import { connectTcp, type TcpSocket } from "../local/tcp-socket.js";
 
 const AF_INET = 2;
 const AF_INET6 = 10;
 const ACCEPT_RETRY = 100;
+/** Descriptors that clients may not use up, since to carry them takes a name lookup and a UDP socket. */
+const SPARE_DESCRIPTORS = 8;
 
 const familyOf = ({ host }: Address): number => (isIPv6(host) ? AF_INET6 : AF_INET);
 
@@ -37,13 +39,17 @@ export function listenTcp(address: Address, handler: TcpListenHandler): () => vo
   checked(result, "bind it");
 
   let retry: NodeJS.Timeout | undefined;
+  const spares: number[] = [];
+  const releaseSpares = (): void => closeAll(spares.splice(0).filter((fd) => fd >= 0));
   const onReady = (): void => {
     clearTimeout(retry);
+    while (spares.length < SPARE_DESCRIPTORS) spares.push(native.tcpOpen(familyOf(address)));
     for (;;) {
       const fd = native.localAccept(listener, 1);
       if (fd === -errno.EAGAIN) return;
       if (fd === -errno.ECONNABORTED) continue;
       if (fd < 0) {
+        releaseSpares();
         // No new edge would announce the connections that are waiting already.
         handler.onError(-fd);
         retry = setTimeout(onReady, ACCEPT_RETRY);
@@ -57,6 +63,7 @@ export function listenTcp(address: Address, handler: TcpListenHandler): () => vo
     // A close would reset the clients that the kernel has accepted already.
     onReady();
     clearTimeout(retry);
+    releaseSpares();
     reactor.unwatch(listener);
     native.localClose(listener);
   };

@@ -86,6 +86,25 @@ describe("forward", { concurrency: true, ...needsPython("ss") }, () => {
     assert.equal((await program.exited).stdout, "ready\n['ECONNRESET', 'ECONNRESET']\n");
   });
 
+  test("a first burst of clients that outnumber its descriptors waits, and none is reset", async (t) => {
+    const { machine, forwards } = await twoForwards(t);
+    const source = withConnections(`import resource
+  forward = ${forwards[1].child.pid}
+  limit = len(os.listdir(f"/proc/{forward}/fd")) + 20
+  resource.prlimit(forward, resource.RLIMIT_NOFILE, (limit, limit))
+  os.kill(forward, signal.SIGSTOP)
+  clients = [socket.create_connection((LOOPBACK, 7002)) for _ in range(40)]
+  os.kill(forward, signal.SIGCONT)
+  def greet():
+      while True:
+          with server.accept()[0] as peer: peer.send(b"x")
+  in_thread(greet)
+  def hear(client):
+      with client: return outcome(client.recv, 1)
+  print({hear(client) for client in clients})`);
+    assert.equal((await machine.netns.run(source)).stdout, "{b'x'}\n");
+  });
+
   test("stdio takes files and pipes, and exits with 0 only if all was delivered", async (t) => {
     const machine = await bridge(t);
     await machine.start(
