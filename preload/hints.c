@@ -68,7 +68,8 @@ static bool list_twin(int fd) {
   return false;
 }
 
-// A child of vfork shares these hints and not the descriptors, so a copy never takes on ORIGIN_FOREIGN.
+// A child of vfork shares these hints and not the descriptors, so a number that the caller chooses never
+// takes on ORIGIN_FOREIGN: in the parent it may be a bridged socket.
 static int note_duplicate(int fd, int copy) {
   if (copy < 0 || copy == fd) return copy;
   origin_t origin = hint_origin(fd);
@@ -80,6 +81,10 @@ static int note_duplicate(int fd, int copy) {
   else
     for (size_t slot = 0; slot < MAX_TWINS; slot++) forget_twin(slot);
   return copy;
+}
+
+static int note_lowest_duplicate(int fd, int copy) {
+  return hint_origin(fd) == ORIGIN_FOREIGN ? hint_new(copy, ORIGIN_FOREIGN) : note_duplicate(fd, copy);
 }
 
 void hint_own_uses(int fd, hook_visit_t *visit, void *context) {
@@ -109,7 +114,7 @@ static void count_fork(void) { generation++; }
 
 __attribute__((constructor(101))) static void watch_forks(void) { pthread_atfork(NULL, NULL, count_fork); }
 
-WRAPPER int dup(int fd) { return note_duplicate(fd, PASSED(dup, fd)); }
+WRAPPER int dup(int fd) { return note_lowest_duplicate(fd, PASSED(dup, fd)); }
 WRAPPER int dup3(int fd, int copy, int flags) { return note_duplicate(fd, PASSED(dup3, fd, copy, flags)); }
 
 WRAPPER int dup2(int fd, int copy) {
@@ -126,7 +131,7 @@ WRAPPER int fcntl(int fd, int command, ...) {
   void *argument = va_arg(rest, void *);
   va_end(rest);
   if (command != F_DUPFD && command != F_DUPFD_CLOEXEC) return REAL(fcntl)(fd, command, argument);
-  return note_duplicate(fd, PASSED(fcntl, fd, command, argument));
+  return note_lowest_duplicate(fd, PASSED(fcntl, fd, command, argument));
 }
 
 // On 64-bit systems the two are one function.
