@@ -152,6 +152,11 @@ describe("programs", { concurrency: 2 }, () => {
           with socket.create_connection((LOOPBACK, 9292)) as link:
               link.sendall(b"GET / HTTP/1.0\\r\\n\\r\\n")
               return int(read_all(link).split()[-1])
+      def is_taken():
+          """Over TCP too, a worker that stops may drop a connection that it has accepted. None is refused."""
+          with socket.create_connection((LOOPBACK, 9292)) as link:
+              outcome(link.sendall, b"GET / HTTP/1.0\\r\\n\\r\\n"), outcome(read_all, link)
+          return True
       def workers():
           return set(map(int, open("/proc/${puma.pid}/task/${puma.pid}/children").read().split()))
       assert eventually(lambda: len(workers()) == 2)
@@ -159,8 +164,7 @@ describe("programs", { concurrency: 2 }, () => {
           worker()
           old = workers()
           os.kill(${puma.pid}, restart)
-          # Over TCP too, Puma drops a connection that it has accepted as it stops.
-          assert eventually(lambda: not (old & workers()) or restart == signal.SIGUSR1 and not worker())
+          assert eventually(lambda: is_taken() and not (old & workers()))
           print(worker() not in old)`);
       assert.equal((await machine.run(client)).stdout, "True\nTrue\n");
     },
