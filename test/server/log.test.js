@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Log } from "#server/log";
+import { ROOT, start, until } from "../support/processes.js";
 
 function capture(level, format) {
   const lines = [];
@@ -34,4 +35,32 @@ test("a flood of one message is cut and counted, and hides no other", (t) => {
   t.mock.timers.tick(1000);
   log.warn("bad packet");
   assert.equal(JSON.parse(lines.at(-1)).dropped, 980);
+});
+
+test("the audit trail takes a thousand lines a second", (t) => {
+  t.mock.timers.enable({ apis: ["Date"] });
+  const { lines, log } = capture("info", "json");
+  for (let count = 0; count < 1200; count++) log.audit("info", "admitted a peer", {});
+  assert.equal(lines.length, 1000);
+});
+
+test("a reader that stalls stops nothing, and is told how many lines it missed", async (t) => {
+  const script = `import { Log } from "#server/log";
+    const log = new Log("info", "json");
+    for (let line = 0; line < 2000; line++) log.info("line " + line, { text: "x".repeat(1000) });
+    console.log("not held up");
+    process.stdin.on("data", () => log.info("again"));`;
+  const writer = start(t, [process.execPath, "--input-type=module", "-e", script], { cwd: ROOT });
+  writer.child.stderr.pause();
+  await writer.waitFor(/not held up/);
+  writer.child.stderr.resume();
+  await until(() => writer.child.stdin.write("\n") && writer.stderr.includes('"again"'), "room in the log");
+  writer.child.stdin.end();
+  const lines = (await writer.exited).stderr
+    .trim()
+    .split("\n")
+    .map((line) => JSON.parse(line));
+  const kept = lines.filter(({ msg }) => msg !== "again").length;
+  assert.ok(kept > 400 && kept < 2000);
+  assert.ok(lines.reduce((sum, { lost = 0 }) => sum + lost, 0) >= 2000 - kept);
 });
