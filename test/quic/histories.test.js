@@ -1,5 +1,6 @@
 // Random histories of what networks do to a connection. It must deliver every byte, and get its speed back.
 import assert from "node:assert/strict";
+import { test } from "node:test";
 import { freePages } from "#src/quic/arena";
 import { Budget } from "#src/quic/streams/budget";
 import { fc, property } from "../support/property.js";
@@ -182,34 +183,61 @@ function assertAsFastAsNew({ sim, client, server, settings }) {
   );
 }
 
-property(
-  "whatever a network does for a while, every byte arrives and the speed returns",
-  [history],
-  (plan) => {
-    const pages = freePages();
-    const story = new Story(plan);
-    const { sim, client, server, stalled } = story;
-    const { bulk, troubles } = plan;
-    const transfer =
-      bulk === "none"
-        ? undefined
-        : client.request(bulk === "down" ? ENDLESS : 0, { upload: bulk === "up" ? ENDLESS : 0 });
-    const messages = [];
-    for (const trouble of troubles) {
-      sim.run(trouble.after);
-      story[trouble.kind](trouble);
-      messages.push(client.request(2700, { upload: 2700 }));
-    }
-    sim.run(Math.max(0, story.calm - sim.now));
-    sim.finish(messages, 30_000);
-    if (transfer) assertFullSpeed(story, transfer, bulk);
-    for (const exchange of stalled) exchange.resume();
-    sim.finish(stalled);
-    assertAsFastAsNew(story);
-    assert.ifError(client.error ?? server.error);
-    sim.until(() => [...client.exchanges, ...server.answers].every(({ closed }) => closed));
-    sim.run(1000);
-    assert.deepEqual([freePages(), story.memory.held, story.memory.promised], [pages, 0, 0]);
-  },
-  { runs: 40 },
-);
+function play(plan) {
+  const pages = freePages();
+  const story = new Story(plan);
+  const { sim, client, server, stalled } = story;
+  const { bulk, troubles } = plan;
+  const transfer =
+    bulk === "none"
+      ? undefined
+      : client.request(bulk === "down" ? ENDLESS : 0, { upload: bulk === "up" ? ENDLESS : 0 });
+  const messages = [];
+  for (const trouble of troubles) {
+    sim.run(trouble.after);
+    story[trouble.kind](trouble);
+    messages.push(client.request(2700, { upload: 2700 }));
+  }
+  sim.run(Math.max(0, story.calm - sim.now));
+  sim.finish(messages, 30_000);
+  if (transfer) assertFullSpeed(story, transfer, bulk);
+  for (const exchange of stalled) exchange.resume();
+  sim.finish(stalled);
+  assertAsFastAsNew(story);
+  assert.ifError(client.error ?? server.error);
+  sim.until(() => [...client.exchanges, ...server.answers].every(({ closed }) => closed));
+  sim.run(1000);
+  assert.deepEqual([freePages(), story.memory.held, story.memory.promised], [pages, 0, 0]);
+}
+
+property("whatever a network does for a while, every byte arrives and the speed returns", [history], play, {
+  runs: 40,
+});
+
+test("a longer path is noticed from a datagram that flies alone", () =>
+  play({
+    seed: 0,
+    delay: 0.2,
+    congestion: "bbr",
+    bulk: "none",
+    troubles: [
+      { kind: "delay", after: 0, delay: 0.2 },
+      { kind: "mtu", after: 0, side: "both", mtu: 1280 },
+      { kind: "roam", after: 0, works: false },
+      { kind: "delay", after: 1500, delay: 100 },
+      { kind: "icmp", after: 0, side: "up", report: "refused", time: 500 },
+      { kind: "reorder", after: 0, side: "both", time: 500 },
+    ],
+  }));
+
+test("probes that piled up in an outage do not inflate the window", () =>
+  play({
+    seed: 0,
+    delay: 0.2,
+    congestion: "cubic",
+    bulk: "none",
+    troubles: [
+      { kind: "stall", after: 0, count: 1 },
+      { kind: "outage", after: 0, side: "up", time: 900000 },
+    ],
+  }));

@@ -72,14 +72,16 @@ export class LossBased implements CongestionController {
     this.lastAck = sample.now;
     // A window that the sender does not fill has not been tested, so it must not grow (section 7.8).
     if (sample.sentTime <= this.recoveryStart || (sample.appLimited && !sample.windowLimited)) return;
+    // Anything beyond a window was probes, which an outage of the way back has let pile up.
+    const acked = Math.min(sample.ackedBytes, this.window);
     if (this.window >= this.threshold) {
       const size = this.datagramSize;
-      this.window = this.avoidance.grow(this.window / size, sample.ackedBytes / size, elapsed) * size;
+      this.window = this.avoidance.grow(this.window / size, acked / size, elapsed) * size;
     } else if (this.threshold < Infinity) {
-      this.window = Math.min(this.window + sample.ackedBytes, this.threshold);
+      this.window = Math.min(this.window + acked, this.threshold);
     } else {
       const growth = this.hyStart.onAck(sample, this.rtt.latest);
-      this.window += growth * sample.ackedBytes;
+      this.window += growth * acked;
       if (growth === 0) this.threshold = this.window;
     }
   }

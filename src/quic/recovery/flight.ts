@@ -19,6 +19,9 @@ const LULL_ROUNDS = 8;
 const MODEL_LIFE = 60_000;
 /** No link is so slow that this many bytes in flight make a queue that matters. */
 const NEGLIGIBLE_FLIGHT = 400;
+/** A datagram that flies alone adds no more than the time that a slow link, in bytes a millisecond, takes over it. */
+const LONE_DATAGRAM = 1500;
+const SLOW_LINK = 12.5;
 /** A path has changed if, with no queue of ours, its round trip is this many times the least, and then some. */
 const CHANGE_RATIO = 1.5;
 const CHANGE_MARGIN = 10;
@@ -147,8 +150,10 @@ export class Flight {
     const first = sentTime >= this.wokeAt;
     if (first) this.wokeAt = Infinity;
     const sample = now - sentTime - ackDelay;
-    const unqueued = quiet && (first || table[row + Field.InFlight] <= NEGLIGIBLE_FLIGHT);
-    const changed = unqueued && sample > CHANGE_RATIO * rtt.min + CHANGE_MARGIN;
+    const flying = first ? 0 : table[row + Field.InFlight];
+    const ownQueue =
+      flying <= NEGLIGIBLE_FLIGHT ? 0 : flying <= LONE_DATAGRAM ? flying / SLOW_LINK : Infinity;
+    const changed = quiet && sample > CHANGE_RATIO * rtt.min + CHANGE_MARGIN + ownQueue;
     rtt.add(now - sentTime, ackDelay, now);
     if (!changed) return false;
     rtt.restart(sample, now);
