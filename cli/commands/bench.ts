@@ -32,7 +32,7 @@ export default defineCommand({
     serverFlag: list(text("FLAG"), "Give the servers this flag, as in --server-flag=--cc=cubic"),
   },
   examples: [
-    ["quicify bench", "Everything, in under eight minutes"],
+    ["quicify bench", "Every part"],
     ["quicify bench bulk -r 1 -t 5 --node-flag=--cpu-prof", "Leave a profile of each server in this folder"],
   ],
   async run({ flags, operands }) {
