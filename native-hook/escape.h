@@ -17,6 +17,10 @@ typedef struct {
 
 #define INHERITED_FIX "Let the program open the port itself, or run what opens it under quicify."
 
+#define ALLOW_FIX "Allow the syscall hook on this system."
+#define PRELOAD_ONLY_FIX "Leave out --hook preload."
+#define STRICT_FIX "Give run --strict, which follows it from the start."
+#define OBSTACLE_FIX "The syscall hook cannot attach: "
 #define RESTART_FIX "Start the outermost `quicify run` again."
 
 // Tells the server, and the user too if `errors` is a terminal or the stream that the user gave `run`. A

@@ -1,8 +1,8 @@
 // What each socket call means under quicify. A front catches the call, and brings its descriptor and
 // arguments here as descriptors and memory of its own process.
 //
-// Every function is thread-safe, allocates nothing, leaves `errno` alone and keeps no state in the process.
-// It returns the call's result, -errno, or HOOK_PASS.
+// Every function is thread-safe, allocates nothing, leaves `errno` alone and keeps no state of a socket in
+// the process. It returns the call's result, -errno, or HOOK_PASS.
 #pragma once
 #include <stdbool.h>
 #include <stdint.h>

@@ -94,9 +94,9 @@ static const char *arrange_for(const struct start *start, const char *name, cons
     return NULL;
   }
   if (filter == FILTER_REFUSAL) {
-    fix = "Allow the syscall hook on this system.";
+    fix = ALLOW_FIX;
   } else if (settings_preload_only()) {
-    fix = "Leave out --hook preload.";
+    fix = PRELOAD_ONLY_FIX;
   } else if (program_is_privileged(kind)) {
     fix = "Start quicify as root, or use quicify forward.";
   } else if (kind != PROGRAM_DYNAMIC && !program_needs_supervisor(kind)) {
@@ -104,7 +104,7 @@ static const char *arrange_for(const struct start *start, const char *name, cons
   } else if (launcher && !is_by_descriptor(start, name) && (spawns || !is_traced())) {
     return launcher;
   } else if (spawns) {
-    fix = "Give run --strict, which follows it from the start.";
+    fix = STRICT_FIX;
   } else {
     // This process is the one that becomes the child.
     if ((fix = net_attach())) unhooked_confine(config, path, kind, fix);

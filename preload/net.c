@@ -42,11 +42,10 @@ __attribute__((no_sanitize("address"))) static int start_supervisor(void *argume
 const char *net_attach(void) {
   static char fix[OBSTACLE_SIZE + 40];
   filter_t filter = filter_present();
-  if (filter != FILTER_NONE)
-    return filter == FILTER_REFUSAL ? "Allow the syscall hook on this system." : NULL;
-  if (settings_preload_only()) return "Leave out --hook preload.";
+  if (filter != FILTER_NONE) return filter == FILTER_REFUSAL ? ALLOW_FIX : NULL;
+  if (settings_preload_only()) return PRELOAD_ONLY_FIX;
   supervisor_start_t start = {settings_launcher(), settings_entries(), -1};
-  if (!start.launcher) return "Give run --strict, which follows it from the start.";
+  if (!start.launcher) return STRICT_FIX;
 
   int ends[2] = {-1, -1}, saved = errno;
   OWNED(channel, sys(socketpair, AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) < 0 ? -1 : ends[0]);
@@ -58,7 +57,7 @@ const char *net_attach(void) {
   close_owned(&ends[1]);
   char text[OBSTACLE_SIZE];
   const char *obstacle = attach_over(channel, true, text);
-  if (obstacle) snprintf(fix, sizeof fix, "The syscall hook cannot attach: %s", obstacle);
+  if (obstacle) snprintf(fix, sizeof fix, OBSTACLE_FIX "%s", obstacle);
   errno = saved;
   if (obstacle) return fix;
   front_follow_filter();

@@ -19,7 +19,7 @@ static const char *library_to_restore(void) {
   if (library && same_user) return child_environment_has_hook(environ, library) ? NULL : library;
   if (!front_has_supervisor())
     unhooked_report(preload_front()->config, "/bin/sh", same_user ? PROGRAM_DYNAMIC : PROGRAM_CHANGED_USER,
-                    "Give run --strict, which follows it from the start.");
+                    STRICT_FIX);
   return NULL;
 }
 

@@ -166,7 +166,7 @@ static __attribute__((noreturn)) void launch_child(const char *path, char **argv
   // Such a program keeps what it would have under the library: DNS over TCP, and io_uring for files.
   config->behind_preload = kind == PROGRAM_DYNAMIC || kind == PROGRAM_CHANGED_USER;
   const char *obstacle = filter_present() == FILTER_NONE ? supervisor_attach(config) : NULL;
-  if (obstacle) unhooked_confine(config, path, kind, text("The syscall hook cannot attach: %s", obstacle));
+  if (obstacle) unhooked_confine(config, path, kind, text(OBSTACLE_FIX "%s", obstacle));
   become(path, argv);
 }
 
