@@ -24,6 +24,11 @@ typedef struct {
   int32_t length, segment, mark;
 } message_t;
 
+// As src/net/shared-socket.ts lays it out.
+typedef struct {
+  int32_t tos, traffic_class, ttl, hop_limit, mark, priority, device;
+} marks_t;
+
 typedef union {
   struct sockaddr any;
   struct sockaddr_in v4;
@@ -35,7 +40,11 @@ typedef struct {
 } control_t;
 
 enum { SLOT = 1 << 16, MAX_MESSAGES = 16, MAX_SEGMENTS = 64 };
-enum { SEND_ECN = 3, SEND_IPV6_SOCKET = 4, SEND_SOURCE = 8, SEND_OFFLOAD = 16 };
+enum { SEND_ECN = 3, SEND_IPV6_SOCKET = 4, SEND_SOURCE = 8, SEND_OFFLOAD = 16, SEND_MARKS = 32 };
+// The next two bytes of the flags are the socket's own IP_TOS and IPV6_TCLASS.
+enum { TOS_SHIFT = 8, CLASS_SHIFT = 16 };
+// MSG_PROBE, which the C library does not name: go as far as the route, and send nothing.
+enum { SEND_NOTHING = 0x10 };
 
 static struct in6_addr mapped(struct in_addr host) {
   return (struct in6_addr){.s6_addr32 = {0, 0, htonl(0xffff), host.s_addr}};
@@ -111,7 +120,7 @@ EXPORT(udpSource) {
 }
 
 // udpPrepare(fd, address, bufferSize, offload): sets the options, and fills in the socket's address.
-// Returns 1 for an IPv6 socket and 0 for an IPv4 one.
+// Returns the flags for udpSend that follow from the socket.
 EXPORT(udpPrepare) {
   int fd = int_argument(call, 0), buffer = int_argument(call, 2), offload = int_argument(call, 3), type = 0;
   address_t *address = words_argument(call, 1, sizeof *address, NULL);
@@ -134,7 +143,10 @@ EXPORT(udpPrepare) {
   set_option(fd, SOL_UDP, UDP_GRO, offload);
   if (set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, buffer)) set_option(fd, SOL_SOCKET, SO_RCVBUF, buffer);
   if (set_option(fd, SOL_SOCKET, SO_SNDBUFFORCE, buffer)) set_option(fd, SOL_SOCKET, SO_SNDBUF, buffer);
-  return number_result(call, ipv6);
+  int tos = 0, traffic_class = 0;
+  getsockopt(fd, IPPROTO_IP, IP_TOS, &tos, &(socklen_t){sizeof tos});
+  if (ipv6) getsockopt(fd, IPPROTO_IPV6, IPV6_TCLASS, &traffic_class, &(socklen_t){sizeof traffic_class});
+  return number_result(call, (ipv6 ? SEND_IPV6_SOCKET : 0) | tos << TOS_SHIFT | traffic_class << CLASS_SHIFT);
 }
 
 static void read_control(struct msghdr *header, message_t *message, bool error) {
@@ -200,12 +212,41 @@ static void add_control(struct msghdr *header, int level, int type, const void *
   header->msg_controllen += CMSG_SPACE(size);
 }
 
-// udpSend(fd, buffer, length, segment, route, flags): returns how many bytes were sent, in whole datagrams.
+static void add_unless_zero(struct msghdr *header, int level, int type, int value) {
+  if (value) add_control(header, level, type, &value, sizeof value);
+}
+
+// After the TOS, from which the kernel derives a priority of its own.
+static void add_marks(struct msghdr *header, const marks_t *marks, bool ipv4) {
+  if (ipv4) add_unless_zero(header, IPPROTO_IP, IP_TTL, marks->ttl);
+  if (!ipv4) add_unless_zero(header, IPPROTO_IPV6, IPV6_HOPLIMIT, marks->hop_limit);
+  add_unless_zero(header, SOL_SOCKET, SO_MARK, marks->mark);
+  add_unless_zero(header, SOL_SOCKET, SO_PRIORITY, marks->priority);
+}
+
+// udpAllows(marks): 1 if the kernel takes these marks from this process.
+EXPORT(udpAllows) {
+  const marks_t *marks = words_argument(call, 0, sizeof *marks, NULL);
+  if (!call->ok) return NULL;
+  int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+  if (fd < 0) return system_result(call, fd);
+  struct sockaddr_in name = {AF_INET, htons(9), {htonl(INADDR_LOOPBACK)}, {0}};
+  control_t control;
+  struct msghdr header = {.msg_name = &name, .msg_namelen = sizeof name, .msg_control = &control};
+  add_marks(&header, marks, true);
+  bool refused = sendmsg(fd, &header, SEND_NOTHING) < 0 && (errno == EPERM || errno == EINVAL);
+  close(fd);
+  return number_result(call, !refused);
+}
+
+// udpSend(fd, buffer, length, segment, route, flags, marks): returns how many bytes were sent, in whole
+// datagrams. `marks` counts only with SEND_MARKS.
 EXPORT(udpSend) {
   int fd = int_argument(call, 0), length = int_argument(call, 2), segment = int_argument(call, 3);
   int flags = int_argument(call, 5), ecn = flags & SEND_ECN;
   bytes_t buffer = bytes_argument(call, 1);
   message_t *route = words_argument(call, 4, sizeof *route, NULL);
+  const marks_t *marks = flags & SEND_MARKS ? words_argument(call, 6, sizeof *marks, NULL) : NULL;
   require(call, length > 0 && length < SLOT && (size_t)length <= buffer.length, "the length is out of range");
   require(call, segment > 0 && segment < SLOT && length <= segment * MAX_SEGMENTS,
           "the segment size is out of range");
@@ -217,13 +258,18 @@ EXPORT(udpSend) {
   struct msghdr header = {.msg_name = &name, .msg_iov = &whole, .msg_iovlen = 1, .msg_control = &control};
   header.msg_namelen = to_name(&route->remote, flags & SEND_IPV6_SOCKET, &name);
   bool ipv4 = IN6_IS_ADDR_V4MAPPED(&route->remote.host);
-  if (ecn)
-    add_control(&header, ipv4 ? IPPROTO_IP : IPPROTO_IPV6, ipv4 ? IP_TOS : IPV6_TCLASS, &ecn, sizeof ecn);
-  if (flags & SEND_SOURCE && ipv4) {
-    struct in_pktinfo source = {.ipi_spec_dst = {route->local.s6_addr32[3]}};
+  // The control message replaces the whole byte, of which ECN is only the last two bits.
+  int tos = marks ? (ipv4 ? marks->tos : marks->traffic_class) : flags >> (ipv4 ? TOS_SHIFT : CLASS_SHIFT);
+  tos = (tos & UINT8_MAX & ~SEND_ECN) | ecn;
+  if (tos || marks)
+    add_control(&header, ipv4 ? IPPROTO_IP : IPPROTO_IPV6, ipv4 ? IP_TOS : IPV6_TCLASS, &tos, sizeof tos);
+  if (marks) add_marks(&header, marks, ipv4);
+  int device = marks ? marks->device : 0;
+  if ((flags & SEND_SOURCE || device) && ipv4) {
+    struct in_pktinfo source = {.ipi_ifindex = device, .ipi_spec_dst = {route->local.s6_addr32[3]}};
     add_control(&header, IPPROTO_IP, IP_PKTINFO, &source, sizeof source);
-  } else if (flags & SEND_SOURCE) {
-    struct in6_pktinfo source = {route->local, (unsigned)route->remote.zone};
+  } else if (flags & SEND_SOURCE || device) {
+    struct in6_pktinfo source = {route->local, (unsigned)(route->remote.zone ?: device)};
     add_control(&header, IPPROTO_IPV6, IPV6_PKTINFO, &source, sizeof source);
   }
   if (length > segment && flags & SEND_OFFLOAD) {

@@ -4,6 +4,7 @@ import { loadAddon } from "../addon/load.js";
 import type { CryptoEngine } from "../crypto/engine.js";
 import { opensslEngine } from "../crypto/openssl.js";
 import type { Address, Route } from "../quic/address.js";
+import type { Connection } from "../quic/api.js";
 import { arena, trimArena } from "../quic/arena.js";
 import { Endpoint, type EndpointOptions, type ServerOptions } from "../quic/endpoint.js";
 import type { Report } from "../quic/errors.js";
@@ -55,7 +56,12 @@ export class Driver implements SocketOwner {
   onRouteError: (() => void) | undefined;
   /** A flush has ended. */
   onFlushed: (() => void) | undefined;
+  /** Those of the connections that have marks of their own. */
+  marks: WeakMap<object, Int32Array> | undefined;
   private sockets: UdpSocket[] = [];
+  /** On a port that serves many, the sockets that are open only for some connections' sake. */
+  private readonly extras = new Map<UdpSocket, Set<Connection>>();
+  private sizeAtReview = 0;
   private deferred = false;
   private closing = false;
   private timer: NodeJS.Timeout | undefined;
@@ -64,7 +70,7 @@ export class Driver implements SocketOwner {
 
   constructor(
     private readonly options: DriverOptions,
-    server?: ServerOptions,
+    readonly server?: ServerOptions,
   ) {
     const { crypto = opensslEngine, qlog = qlogFromEnvironment } = options;
     this.endpoint = new Endpoint({ crypto, qlog, server, onWake: () => this.flushSoon() });
@@ -76,6 +82,33 @@ export class Driver implements SocketOwner {
     const spare = inUse && this.sockets.find((other) => !other.serves(inUse));
     if (this.sockets.push(socket) > MAX_SOCKETS && spare) this.drop(spare);
     return socket;
+  }
+
+  /** A socket at `where` for a connection of a port that serves many. It closes after the last such connection. */
+  openFor(connection: Connection, where: Address | number): UdpSocket {
+    const known = typeof where === "number" ? undefined : this.socketAt(where);
+    if (known) {
+      this.extras.get(known)?.add(connection);
+      return known;
+    }
+    const own = [...this.extras].filter(([, users]) => users.has(connection));
+    const spare = own.length >= MAX_SOCKETS && own.find(([other]) => !other.serves(connection.route.local));
+    if (spare) this.leave(spare[0], connection);
+    const socket = this.open(where);
+    this.extras.set(socket, new Set([connection]));
+    this.sizeAtReview = -1;
+    return socket;
+  }
+
+  leave(socket: UdpSocket, connection: Connection): void {
+    const users = this.extras.get(socket);
+    if (!users?.delete(connection) || users.size > 0) return;
+    this.extras.delete(socket);
+    this.drop(socket);
+  }
+
+  socketAt(address: Address): UdpSocket | undefined {
+    return this.sockets.findLast((socket) => socket.serves(address));
   }
 
   /** The address of a socket that is open on this host. */
@@ -125,8 +158,16 @@ export class Driver implements SocketOwner {
     if (this.closing) this.stop();
     else this.arm(this.isBlocked() ? this.waitUntil : this.endpoint.deadline);
     if (!trimming) trimSoon();
+    if (this.extras.size > 0 && this.endpoint.size !== this.sizeAtReview) this.reviewExtras();
     this.onFlushed?.();
   };
+
+  private reviewExtras(): void {
+    this.sizeAtReview = this.endpoint.size;
+    for (const [socket, users] of this.extras) {
+      for (const connection of users) if (connection.state === "closed") this.leave(socket, connection);
+    }
+  }
 
   private isBlocked(): boolean {
     for (const socket of this.sockets) {
@@ -148,7 +189,8 @@ export class Driver implements SocketOwner {
     const { sockets } = this;
     let index = sockets.length - 1;
     while (index >= 0 && !sockets[index].serves(transmit.route.local)) index--;
-    const error = index < 0 ? 0 : sockets[index].send(transmit);
+    const error =
+      index < 0 ? 0 : sockets[index].send(transmit, transmit.sender && this.marks?.get(transmit.sender));
     const report = error === 0 ? undefined : reportOfSend(error);
     if (!report) return;
     this.onUnreachable(transmit.route, transmit.buffer.subarray(0, transmit.length), report);

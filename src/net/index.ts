@@ -1,5 +1,5 @@
 // Connections over real UDP sockets. What is written to them is sent by itself, before the event loop waits.
-import { type Address, isIPv6, isWildcard } from "../quic/address.js";
+import { type Address, isIPv6, isWildcard, type Route } from "../quic/address.js";
 import type { Connection } from "../quic/api.js";
 import type { ClientOptions, Endpoint, ServerOptions } from "../quic/endpoint.js";
 import { Driver, type DriverOptions, now } from "./driver.js";
@@ -26,6 +26,8 @@ export interface ServeOptions extends ServerOptions, DriverOptions {}
 export interface Listener {
   readonly address: Address;
   readonly endpoint: Endpoint;
+  /** Starts a connection from the listener's own port. */
+  dial(route: Route, options: ClientOptions): Connection;
   /** Closes every connection, tells their peers, and frees the port. */
   close(): void;
 }
@@ -43,7 +45,9 @@ export function dial(address: Address, options: DialOptions): Connection {
   const driver = new Driver(options);
   try {
     const socket = driver.open(options.socket ?? { host: options.localHost ?? sourceFor(remote), port: 0 });
-    const connection = driver.endpoint.connect({ local: socket.sourceTo(remote), remote }, options, now());
+    const host = options.socket === undefined ? undefined : options.localHost;
+    const local = host ? { host, port: socket.address.port } : socket.sourceTo(remote);
+    const connection = driver.endpoint.connect({ local, remote }, options, now());
     const follower =
       options.socket === undefined && !options.pinned ? new Follower(connection, driver) : undefined;
     drivers.set(connection, driver);
@@ -75,7 +79,12 @@ export function serve(where: Address | number, options: ServeOptions): Listener 
   try {
     const socket = driver.open(where);
     if (preferredAddress && !socket.serves(preferredAddress)) driver.open(preferredAddress);
-    return { address: socket.address, endpoint: driver.endpoint, close: () => driver.close() };
+    const dial: Listener["dial"] = (route, client) => {
+      const connection = driver.endpoint.connect(route, client, now());
+      drivers.set(connection, driver);
+      return connection;
+    };
+    return { address: socket.address, endpoint: driver.endpoint, dial, close: () => driver.close() };
   } catch (error) {
     driver.close();
     throw error;

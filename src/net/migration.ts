@@ -83,25 +83,32 @@ function attempt<Result>(action: () => Result): Result | undefined {
   }
 }
 
-function move(connection: Connection, where: Address | number): Address | undefined {
+function driverOf(connection: Connection): Driver {
   const driver = drivers.get(connection);
   if (!driver) throw new TypeError("the connection came from neither dial nor serve");
+  return driver;
+}
+
+function move(connection: Connection, where: Address | number, host?: string): Address | undefined {
+  const driver = driverOf(connection);
   const { local: inUse, remote } = connection.route;
-  const socket = driver.open(where, connection.role === "client" ? inUse : undefined);
-  const local = attempt(() => socket.sourceTo(remote));
+  const socket = driver.server ? driver.openFor(connection, where) : driver.open(where, inUse);
+  const local = host ? { host, port: socket.address.port } : attempt(() => socket.sourceTo(remote));
   if (local && connection.role === "server" && connection.state === "handshaking") {
     connection.preferredAddress = local;
     return local;
   }
   if (local && connection.migrate({ local, remote })) return local;
-  driver.drop(socket);
+  if (driver.server) driver.leave(socket, connection);
+  else driver.drop(socket);
   return undefined;
 }
 
 /**
  * Moves a connection to another local address, or to a bound UDP socket that it then owns, if the peer answers
  * there. A server's connection that is still in its handshake offers that as its preferred address. False if it cannot move.
+ * `host` is the address to use of a socket that has many.
  */
-export function rebind(connection: Connection, where: Address | number): boolean {
-  return move(connection, where) !== undefined;
+export function rebind(connection: Connection, where: Address | number, host?: string): boolean {
+  return move(connection, where, host) !== undefined;
 }

@@ -23,15 +23,16 @@ const addon = loadAddon<{
     segment: number,
     route: Int32Array,
     flags: number,
+    marks: Int32Array | undefined,
   ): number;
 }>();
 
 const { EAGAIN, EINVAL, EIO, ENOTSUP } = constants.errno;
 
 const enum Send {
-  Ipv6Socket = 4,
   Source = 8,
   Offload = 16,
+  Marks = 32,
 }
 
 /** The first slot of the arena is for sending, and the next ones for receiving. */
@@ -80,7 +81,13 @@ export class UdpSocket implements Watcher {
   private readonly isWildcard: boolean;
   /** Datagrams that the kernel had no room for. Any that follow before they have gone are dropped. */
   private backlog:
-    | { bytes: Uint8Array; readonly segment: number; readonly words: Int32Array; readonly ecn: number }
+    | {
+        bytes: Uint8Array;
+        readonly segment: number;
+        readonly words: Int32Array;
+        readonly ecn: number;
+        readonly marks: Int32Array | undefined;
+      }
     | undefined;
   private readonly fd: number;
   private flags: number;
@@ -106,10 +113,8 @@ export class UdpSocket implements Watcher {
           );
     const words = new Int32Array(Word.Count);
     try {
-      const ipv6 = addon.udpPrepare(this.fd, words, options.socketBuffer ?? DEFAULT_BUFFER, Number(offload));
-      this.flags =
-        (checked(ipv6, "use a descriptor as a UDP socket") ? Send.Ipv6Socket : 0) |
-        (offload ? Send.Offload : 0);
+      const flags = addon.udpPrepare(this.fd, words, options.socketBuffer ?? DEFAULT_BUFFER, Number(offload));
+      this.flags = checked(flags, "use a descriptor as a UDP socket") | (offload ? Send.Offload : 0);
       reactor.watch(this.fd, this, Ready.In);
     } catch (error) {
       closeSync(this.fd);
@@ -146,41 +151,49 @@ export class UdpSocket implements Watcher {
   }
 
   /** Returns zero, or the errno of a send that failed. */
-  send({ buffer, length, segmentSize, route, ecn }: Transmit): number {
+  send({ buffer, length, segmentSize, route, ecn }: Transmit, marks?: Int32Array): number {
     if (this.sent?.route !== route) {
       this.sent = { route, words: this.wordsOf.get(route) ?? toWords(route.remote, route.local.host) };
       this.wordsOf.set(route, this.sent.words);
     }
-    return this.write(buffer, length, segmentSize, this.sent.words, ecn);
+    return this.write(buffer, length, segmentSize, this.sent.words, ecn, marks);
   }
 
   onReady(events: number): void {
     if (events & Ready.Error) this.readErrors();
     if (events & Ready.Out && this.backlog && !this.closed) {
-      const { bytes, segment, words, ecn } = this.backlog;
+      const { bytes, segment, words, ecn, marks } = this.backlog;
       this.backlog = undefined;
       reactor.want(this.fd, Ready.In);
-      this.write(bytes, bytes.length, segment, words, ecn);
+      this.write(bytes, bytes.length, segment, words, ecn, marks);
       this.owner.flush();
     }
     for (let round = 0; round < ROUNDS; round++) if (this.closed || !this.readDatagrams()) return;
     if (!this.closed) reactor.want(this.fd, this.backlog ? Ready.In | Ready.Out : Ready.In);
   }
 
-  private write(bytes: Uint8Array, length: number, segment: number, words: Int32Array, ecn: number): number {
-    let result = addon.udpSend(this.fd, bytes, length, segment, words, this.flags | ecn);
+  private write(
+    bytes: Uint8Array,
+    length: number,
+    segment: number,
+    words: Int32Array,
+    ecn: number,
+    marks: Int32Array | undefined,
+  ): number {
+    const flags = this.flags | ecn | (marks ? Send.Marks : 0);
+    let result = addon.udpSend(this.fd, bytes, length, segment, words, flags, marks);
     if (result === length) return 0;
     // An ICMP error about any earlier datagram, to anyone, fails the next call once.
     if (result < 0 && result !== -EAGAIN)
-      result = addon.udpSend(this.fd, bytes, length, segment, words, this.flags | ecn);
+      result = addon.udpSend(this.fd, bytes, length, segment, words, flags, marks);
     if (length > segment && this.flags & Send.Offload && [EIO, EINVAL, ENOTSUP].includes(-result)) {
-      result = addon.udpSend(this.fd, bytes, length, segment, words, (this.flags & ~Send.Offload) | ecn);
+      result = addon.udpSend(this.fd, bytes, length, segment, words, flags & ~Send.Offload, marks);
       if (result > 0) this.flags &= ~Send.Offload;
     }
     if (result < 0 && result !== -EAGAIN) return -result;
     if (result === length) return 0;
     if (this.backlog) return 0;
-    this.backlog = { bytes: bytes.slice(Math.max(result, 0), length), segment, words, ecn };
+    this.backlog = { bytes: bytes.slice(Math.max(result, 0), length), segment, words, ecn, marks };
     reactor.want(this.fd, Ready.In | Ready.Out);
     return 0;
   }

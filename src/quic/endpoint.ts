@@ -172,12 +172,14 @@ export class Endpoint {
   poll(transmit: Transmit, now: number): boolean {
     const { ready, timers } = this;
     for (let due = timers.takeDue(now); due; due = timers.takeDue(now)) due.wake();
+    transmit.sender = undefined;
     const answer = this.gate?.answers.shift();
     if (answer) return transmit.hold(answer.bytes, answer.route);
 
     for (let member = ready.shift(); member; member = ready.shift()) {
       const { machine } = member;
       if (machine.poll(transmit, now)) {
+        transmit.sender = machine.connection;
         ready.push(member);
         return true;
       }

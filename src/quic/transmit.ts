@@ -20,6 +20,8 @@ export class Transmit {
   segmentSize = 0;
   route: Route = { local: NOWHERE, remote: NOWHERE };
   ecn = Ecn.None;
+  /** The connection that they belong to, if any. */
+  sender: object | undefined;
 
   constructor(readonly buffer: Uint8Array = new Uint8Array(MAX_BATCH_BYTES)) {
     if (buffer.length < MAX_BATCH_BYTES)

@@ -34,6 +34,13 @@ export class Rtt implements RoundTrip {
     this.variation = initial / 2;
   }
 
+  /** Takes another guess, unless there has been a sample. */
+  presume(initial: number): void {
+    if (this.measured) return;
+    this.latest = this.smoothed = this.min = initial;
+    this.variation = initial / 2;
+  }
+
   /** The probe timeout, before the peer's ACK delay and any backoff. */
   get timeout(): number {
     return this.smoothed + Math.max(4 * this.variation, GRANULARITY);

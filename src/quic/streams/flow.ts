@@ -30,6 +30,8 @@ export class Flow {
   readonly receivePages: PageCount = { pages: 0 };
   window = new ReceiveWindow(0);
   private maxBuffer = 0;
+  /** The most that the application lets the peer send ahead of its reading, on all streams together. */
+  maxUnread = Infinity;
   sendLimit = WIDE_ZERO;
   sent = WIDE_ZERO;
   /** The sum of the streams' highest offsets, and how much of that has been read or dropped. */
@@ -102,7 +104,7 @@ export class Flow {
     const window = this.window;
     this.account();
     if (!window.isDue(this.received)) return;
-    const ceiling = this.consumed + this.maxBuffer;
+    const ceiling = this.consumed + Math.min(this.maxBuffer, this.maxUnread);
     const running = window.limit - this.received >= window.size / 4;
     if (ceiling <= window.limit || (running && ceiling - window.limit < window.size / 4)) return;
     window.tune(this.received, now, rtt, Math.max(window.size, this.maxBuffer / 2));
