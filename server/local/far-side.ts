@@ -37,6 +37,8 @@ export interface FarSide {
   readonly memory: Uint8Array;
   /** As in `Channel`. */
   readonly unanswered: boolean;
+  /** The peer hears of an end only when the connection closes, so a closed socket must not wait for it. */
+  readonly endsByClosing?: boolean;
   attach(handler: FarHandler): void;
   /** As in `Channel`. Without it, an accepted side is established at once. */
   whenEstablished?(callback: () => void): void;

@@ -284,6 +284,8 @@ export class Pump implements NearHandler, FarHandler {
       if (stream.readable === 0) this.abort(this.cut);
     } else if (this.reset !== "no" && this.farOpen) {
       if (this.outputDone && stream.unacknowledged === 0) this.abort(errno.ECONNRESET);
+    } else if (this.orphaned && this.farOpen && this.far.endsByClosing && !stream.complete) {
+      if (this.outputDone && stream.unacknowledged === 0) this.abort(0, StreamCode.Forgotten);
     }
     if (this.outputDone && this.endDelivered) this.closeNear(0, false);
     if (this.lingering && this.outputDone && (!this.farOpen || stream.unacknowledged === 0))

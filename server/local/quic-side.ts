@@ -16,6 +16,10 @@ export class QuicSide implements FarSide {
     return this.channel.unanswered;
   }
 
+  get endsByClosing(): boolean {
+    return this.stream.connection.closeEndsStreams;
+  }
+
   whenEstablished(callback: () => void): void {
     this.channel.whenEstablished(callback);
   }
@@ -37,15 +41,11 @@ export class QuicSide implements FarSide {
   }
 
   refuseInput(): void {
-    this.stream.stopSending(StreamCode.Abort);
+    if (!this.endsByClosing) this.stream.stopSending(StreamCode.Abort);
   }
 
   abort(code?: StreamCode): void {
-    if (code !== undefined) {
-      this.stream.reset(code);
-      this.stream.stopSending(code);
-    }
-    this.channel.abort();
+    this.channel.abort(code);
   }
 
   path(): PathInfo {

@@ -75,7 +75,7 @@ export interface Channel {
   /** Declares the next byte to be written urgent. Write nothing until `ready`, which a close may preempt. */
   markUrgent(ready: () => void): void;
   /** Resets both directions. */
-  abort(): void;
+  abort(code?: StreamCode): void;
 }
 
 export interface DialRequest {

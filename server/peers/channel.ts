@@ -1,6 +1,7 @@
 // One TCP connection's stream. It takes the listener's answer off the front, and passes on the rest.
 import { type Address, QuicError, type Stream, type StreamHandler } from "../../src/core.js";
 import { type Channel, type ChannelHandler, type ChannelOptions, type Owner, StreamCode } from "./api.js";
+import { endByClosing } from "./no-alpn.js";
 import { Watchdog } from "./watchdog.js";
 import { ACCEPT, type Notice } from "./wire.js";
 
@@ -95,6 +96,7 @@ export class StreamChannel implements Channel, StreamHandler {
     const { stream } = this;
     stream.reset(StreamCode.Abort);
     stream.handler = {};
+    this.closeIfOnlyWay(StreamCode.Abort);
     this.onClose(stream, new QuicError("timeout", cause));
   }
 
@@ -110,16 +112,16 @@ export class StreamChannel implements Channel, StreamHandler {
     }
   }
 
-  abort(): void {
+  abort(code: StreamCode = StreamCode.Abort): void {
     this.aborted = true;
-    refuseStream(this.stream, StreamCode.Abort);
+    refuseStream(this.stream, code);
+    if (!this.closed) this.closeIfOnlyWay(code);
   }
 
   /** Aborts for a reason of our own, which the holder hears of as a reset. */
   cut(code: StreamCode = StreamCode.Abort): void {
-    this.aborted = true;
     if (this.stream.complete && this.stream.readable > 0) this.handler.onDropped?.();
-    refuseStream(this.stream, code);
+    this.abort(code);
     this.onReset(this.stream, code);
   }
 
@@ -195,6 +197,11 @@ export class StreamChannel implements Channel, StreamHandler {
       this.abort();
       this.takeWaiter()?.refused(code);
     }
+  }
+
+  private closeIfOnlyWay(code: StreamCode): void {
+    const { connection } = this.stream;
+    if (connection.closeEndsStreams) endByClosing(connection, code);
   }
 
   private establish(): void {

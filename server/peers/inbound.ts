@@ -6,6 +6,7 @@ import { Arrival } from "./arrival.js";
 import { refuseStream } from "./channel.js";
 import type { Context } from "./context.js";
 import { distrustOf, ourDistrust, ourFault } from "./failures.js";
+import { followPoem, NO_ALPN } from "./no-alpn.js";
 import { PeerConnection } from "./peer-connection.js";
 import { ACCEPT, CloseCode, decodeHeader, HEADER_LENGTH } from "./wire.js";
 
@@ -47,6 +48,7 @@ export class InboundConnection extends PeerConnection {
   ) {
     super(context, plain);
     connection.handler = this;
+    if (alpn === NO_ALPN) followPoem(connection);
     context.connections.add(this);
   }
 

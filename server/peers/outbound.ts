@@ -13,6 +13,7 @@ import type { Pass } from "../trust/pass.js";
 import { type DialRequest, StreamCode } from "./api.js";
 import { refuseStream, type StreamChannel, type Waiter } from "./channel.js";
 import type { Context } from "./context.js";
+import { followPoem, NO_ALPN_GROUPS } from "./no-alpn.js";
 import { PeerConnection } from "./peer-connection.js";
 import { BRIDGE_ALPN, encodeHeader, HEADER_LENGTH } from "./wire.js";
 
@@ -70,6 +71,7 @@ export class OutboundConnection extends PeerConnection {
           return verdict;
         },
         alpn: alpn === "none" ? alpn : [alpn ?? BRIDGE_ALPN],
+        groups: alpn === "none" ? NO_ALPN_GROUPS : options.groups,
         ticket,
         onTicket: options.psks ? undefined : (bytes, expires) => sessions.keep(session, bytes, expires),
         earlyData: settings.earlyData || fastOpen,
@@ -81,6 +83,7 @@ export class OutboundConnection extends PeerConnection {
       localHost: isWildcard(local.host) ? undefined : local.host,
       pinned: bound,
     });
+    if (alpn === "none") followPoem(this.connection);
     context.connections.add(this);
   }
 

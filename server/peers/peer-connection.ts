@@ -98,7 +98,8 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
 
   close(code = CloseCode.Done, reason = ""): void {
     this.retired = true;
-    this.connection.close(code, reason);
+    const cuts = code === CloseCode.Done && this.connection.closeEndsStreams && this.channels.size > 0;
+    this.connection.close(cuts ? CloseCode.Reset : code, reason);
   }
 
   onReady(connection: Connection): void {
@@ -139,9 +140,9 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
     this.refusal = this.identify().refusal();
     if (!this.refusal) return this.pass;
     this.seal();
+    this.close(CloseCode.Distrusted, this.refusal.reason);
     // An answer to 0-RTT may have come with the end of the handshake.
     for (const channel of this.channels.values()) channel.abort();
-    this.close(CloseCode.Distrusted, this.refusal.reason);
     return undefined;
   }
 

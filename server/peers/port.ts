@@ -14,11 +14,10 @@ import { type Binding, covers } from "../hosts.js";
 import type { Owner, PortRequest } from "./api.js";
 import type { Context } from "./context.js";
 import { type Acceptor, type Door, InboundConnection } from "./inbound.js";
+import { NO_ALPN } from "./no-alpn.js";
 import { RoutedHandshake } from "./routed-handshake.js";
 import { BRIDGE_ALPN } from "./wire.js";
 
-/** Stands for clients that offer no ALPN. No protocol can have an empty name (RFC 7301 section 3.1). */
-export const NO_ALPN = "";
 const RELEASE_CHECK = 1000;
 
 /** A listener. It takes either sockets, or whole connections. */

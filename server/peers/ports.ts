@@ -5,7 +5,8 @@ import { formatAddress, type HandshakeFactory, systemError } from "../../src/cor
 import { covers, overlap } from "../hosts.js";
 import type { Incoming, Listening, ListenRequest, PortRequest, RouteRequest } from "./api.js";
 import type { Context } from "./context.js";
-import { type Claim, NO_ALPN, Port, programPortOf } from "./port.js";
+import { NO_ALPN } from "./no-alpn.js";
+import { type Claim, Port, programPortOf } from "./port.js";
 import { BRIDGE_ALPN } from "./wire.js";
 
 function conflict(a: Claim, b: Claim): boolean {

@@ -7,6 +7,8 @@ const WIRE_VERSION = 1;
 /** The application codes of CONNECTION_CLOSE. */
 export const enum CloseCode {
   Done = 0,
+  /** Without ALPN: the socket was reset. */
+  Reset = 1,
   /** Plain mode: the listener would not take the connection. */
   Refused = 2,
   /** The peer's key has been taken out of the trust file. */

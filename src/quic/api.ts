@@ -181,6 +181,16 @@ export interface Connection {
   readonly trouble: Trouble | undefined;
   /** A server may set this until its handshake asks for the transport parameters. */
   preferredAddress: Address | undefined;
+  /**
+   * For peers that send no FIN: their close with code 0 then ends each stream after the bytes that have arrived,
+   * unless some are known to be missing.
+   */
+  closeEndsStreams: boolean;
+  /**
+   * For peers that use stream 0 unannounced: it is open on both sides once the handshake is complete. A server gets
+   * `onStream` for it, and a client has it from its first `openStream`.
+   */
+  presumesStream: boolean;
   readonly handshake: Handshake;
   readonly settings: Settings;
   readonly peerLimits: PeerLimits | undefined;

@@ -18,6 +18,8 @@ import { limitsOf } from "./parameters.js";
 export class Controls implements Connection {
   readonly core: Core;
   preferredAddress: Address | undefined;
+  closeEndsStreams = false;
+  presumesStream = false;
   /** A move that was asked for, and is made at the next poll so that its timers start then. */
   pendingRoute: Route | undefined;
 

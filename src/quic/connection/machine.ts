@@ -2,7 +2,7 @@
 // Whatever is thrown in here ends this connection and no other.
 import { type Route, sameAddress } from "../address.js";
 import type { HandshakeFactory } from "../api.js";
-import { QuicError, type Report } from "../errors.js";
+import { QuicError, type Report, TransportCode } from "../errors.js";
 import type { Transmit } from "../transmit.js";
 import { sameBytes } from "../wire/codec.js";
 import { BASE_DATAGRAM, HeaderBit, PacketType, parseLongHeader, RESET_TOKEN_LENGTH } from "../wire/header.js";
@@ -20,6 +20,12 @@ import { onHeard, onReport, onStray } from "./trouble.js";
 const ROTATE_EVERY = 600_000;
 /** RFC 9000 section 10.3. */
 export const LEAST_RESET = 21;
+
+/** A peer that closes before its handshake is confirmed has to hide its code (RFC 9000 section 10.2.3). */
+function isOrderly({ kind, application, code }: QuicError): boolean {
+  // quicly of 2022 leaves bits of its own above that code.
+  return kind === "peer" && (application ? code === 0 : code % 0x10000 === TransportCode.Application);
+}
 
 export class Machine {
   readonly connection: Controls;
@@ -154,6 +160,7 @@ export class Machine {
     core.firstVersionKeys?.dispose();
     core.keys.dispose();
     core.surroundings.qlog?.close(core.now, error);
+    if (this.connection.closeEndsStreams && core.complete && isOrderly(error)) core.streams.endAll();
     // No connection is left to fail, so a handler's exception is thrown where it cannot upset the endpoint.
     for (const step of [
       () => this.dispatch(),

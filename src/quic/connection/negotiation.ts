@@ -113,6 +113,7 @@ export class Negotiation implements HandshakeHost {
     core.usable = core.complete = core.retryHeld = true;
     core.localIds.supply(core.peer.activeConnectionIdLimit);
     core.emit((handler) => handler.onReady?.(core.connection));
+    if (core.connection.presumesStream) core.streams.presume();
     if (core.isClient) return;
     core.announcements.handshakeDone = true;
     core.giveToken();

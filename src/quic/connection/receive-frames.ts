@@ -3,7 +3,7 @@ import { printable } from "../../text.js";
 import { Level } from "../../tls/handshake.js";
 import { fault, QuicError, TransportCode } from "../errors.js";
 import { AckFrame } from "../recovery/ack-frame.js";
-import { Notice } from "../streams/stream.js";
+import { Notice, Owed } from "../streams/stream.js";
 import { Reader } from "../wire/codec.js";
 import { Frame, isKnownFrame, isPermitted, StreamBit } from "../wire/frames.js";
 import { MAX_STREAM_COUNT } from "../wire/parameters.js";
@@ -160,10 +160,13 @@ function onStreamControl(core: Core, payload: Payload, type: Frame): boolean {
       }
       return true;
     }
-    case Frame.StreamDataBlocked:
-      streams.find(payload.varint(), "peer");
-      payload.varint();
+    case Frame.StreamDataBlocked: {
+      const stream = streams.find(payload.varint(), "peer");
+      const limit = payload.varint();
+      // quicly acknowledges and drops credit that comes before a stream's first STREAM frame.
+      if (stream?.receive.wantsCredit && limit < stream.receive.window.limit) stream.owe(Owed.MaxData);
       return true;
+    }
     case Frame.DataBlocked:
       payload.varint();
       return true;

@@ -99,6 +99,13 @@ export class ReceivePart {
     return true;
   }
 
+  /** Takes the bytes that have arrived for the whole stream. False if it has ended, or has a gap. */
+  endHere(): boolean {
+    if (this.finalSize >= 0 || this.contiguous < this.highest) return false;
+    this.noteSize(this.contiguous, true);
+    return true;
+  }
+
   /** No more will arrive. What has arrived in order can still be read. */
   cut(code = Math.max(0, this.resetCode)): void {
     this.resetCode = code;

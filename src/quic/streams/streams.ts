@@ -33,6 +33,7 @@ export class Streams implements StreamHost {
   readonly uni = new StreamCredit(true);
   distant = true;
   private readonly table = new Map<number, QuicStream>();
+  private presumed: QuicStream | undefined;
   private recent: QuicStream | undefined;
   private readonly scheduler = new Scheduler<QuicStream>();
   private readonly control = new Queue<QuicStream>();
@@ -88,7 +89,19 @@ export class Streams implements StreamHost {
     this.unpark();
   }
 
+  /** Opens stream 0 without a frame, or a call from the application. */
+  presume(): void {
+    if (!this.isOurs(0)) {
+      if (this.bidi.peerLimit > 0) this.find(0, "peer");
+    } else if (this.bidi.opened === 0) this.presumed = this.open(false);
+  }
+
   open(unidirectional: boolean): QuicStream | undefined {
+    const presumed = unidirectional ? undefined : this.presumed;
+    if (presumed) {
+      this.presumed = undefined;
+      return presumed;
+    }
     const credit = unidirectional ? this.uni : this.bidi;
     if (credit.opened < credit.limit)
       return this.create(4 * credit.opened++ + (unidirectional ? UNI_BIT : 0) + this.ourBit);
@@ -254,6 +267,11 @@ export class Streams implements StreamHost {
   /** The connection has ended: nothing more is taken or sent. */
   abandon(): void {
     for (const { send } of this.table.values()) if (send.resetCode < 0 && !send.isDone) send.abandon(0);
+  }
+
+  /** As if the peer had sent FIN on each stream. */
+  endAll(): void {
+    for (const stream of this.table.values()) if (stream.receive.endHere()) stream.notify(Notice.Readable);
   }
 
   /** Gives each stream its last call. */
