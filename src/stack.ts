@@ -15,6 +15,8 @@ export {
 } from "./net/index.js";
 export { type Runner, race } from "./net/race.js";
 export { Ready, reactor, type Watcher } from "./net/reactor.js";
+export type { HttpProxy, TunnelError } from "./net/tunnel/connect.js";
+export type { TunnelOptions } from "./net/tunnel/pilot.js";
 export { arena } from "./quic/arena.js";
 export { ticketContextFor } from "./quic/wire/ticket-context.js";
 export {

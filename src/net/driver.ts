@@ -12,6 +12,7 @@ import { Transmit } from "../quic/transmit.js";
 import { qlogFromEnvironment } from "./debug-files.js";
 import { reactor } from "./reactor.js";
 import { reportOfSend } from "./reports.js";
+import type { TunnelLink } from "./tunnel/link.js";
 import { SLOT, type SocketOptions, type SocketOwner, UdpSocket } from "./udp-socket.js";
 
 export interface DriverOptions extends SocketOptions {
@@ -58,6 +59,8 @@ export class Driver implements SocketOwner {
   onFlushed: (() => void) | undefined;
   /** Those of the connections that have marks of their own. */
   marks: WeakMap<object, Int32Array> | undefined;
+  /** Returns true to keep a report from the endpoint. */
+  withhold: ((route: Route, quote: Uint8Array, report: Report) => boolean) | undefined;
   private sockets: UdpSocket[] = [];
   /** On a port that serves many, the sockets that are open only for some connections' sake. */
   private readonly extras = new Map<UdpSocket, Set<Connection>>();
@@ -145,6 +148,7 @@ export class Driver implements SocketOwner {
   }
 
   onUnreachable(route: Route, quote: Uint8Array, report: Report): void {
+    if (this.withhold?.(route, quote, report)) return;
     this.endpoint.reportUnreachable(route, quote, report, now());
   }
 
@@ -186,6 +190,12 @@ export class Driver implements SocketOwner {
   }
 
   private send(): void {
+    const link = transmit.route.link as TunnelLink | undefined;
+    if (link !== undefined) {
+      link.send(transmit);
+      if (link.refused && link.closed) this.onUnreachable(link.route, transmit.buffer, "refused");
+      return;
+    }
     const { sockets } = this;
     let index = sockets.length - 1;
     while (index >= 0 && !sockets[index].serves(transmit.route.local)) index--;

@@ -39,7 +39,12 @@ export class Follower {
 
   readonly look = (): void => {
     const { connection } = this;
-    const { local, remote } = connection.route;
+    const { local, remote, link } = connection.route;
+    // The way back from a tunnel is its pilot's to find.
+    if (link) {
+      this.wanted = undefined;
+      return;
+    }
     const host = this.choose(local.host, remote);
     if (host !== this.wanted || connection.trouble) {
       this.retryAfter = FIRST_RETRY;

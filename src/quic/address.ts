@@ -6,10 +6,23 @@ export interface Address {
   readonly port: number;
 }
 
+/** What carries a route's datagrams in place of UDP: in order, without loss, and at a pace of its own. */
+export interface Link {
+  /** How many bytes it would take now. When that rises from zero, it calls `wake`. */
+  readonly room: number;
+  /** The round trip that it has measured, with no queue of ours, in milliseconds. */
+  readonly rtt: number;
+  /** Set by the engine, for the connection that last took the link. */
+  wake: (() => void) | undefined;
+  /** The engine names here that connection, once its handshake is confirmed. */
+  user: { readonly state: string; readonly route: { readonly link?: unknown } } | undefined;
+}
+
 /** The two ends of a UDP flow. A caller that reuses one object for a flow saves the engine a comparison. */
 export interface Route {
   readonly local: Address;
   readonly remote: Address;
+  readonly link?: Link | undefined;
 }
 
 export function sameAddress(a: Address, b: Address): boolean {
@@ -17,7 +30,7 @@ export function sameAddress(a: Address, b: Address): boolean {
 }
 
 export function sameRoute(a: Route, b: Route): boolean {
-  return a === b || (sameAddress(a.remote, b.remote) && sameAddress(a.local, b.local));
+  return a === b || (a.link === b.link && sameAddress(a.remote, b.remote) && sameAddress(a.local, b.local));
 }
 
 export function isIPv6(address: Address): boolean {

@@ -131,6 +131,8 @@ export interface ConnectionStats {
   bytesSent: number;
   bytesReceived: number;
   bytesAcknowledged: number;
+  /** The highest number of a 1-RTT packet from the peer. It runs ahead of `packetsReceived` when some are lost. */
+  largestReceived: number;
   failedDecryptions: number;
   keyUpdates: number;
   migrations: number;
@@ -177,6 +179,10 @@ export interface Connection {
   readonly route: Route;
   /** The peer has shown that it is at its address: by a token, a Retry or a Handshake packet. */
   readonly addressValidated: boolean;
+  /** The peer has confirmed the handshake. */
+  readonly confirmed: boolean;
+  /** The latest test of the present path got no answer. */
+  readonly pathFailed: boolean;
   /** Undefined again as soon as the peer answers. */
   readonly trouble: Trouble | undefined;
   /** A server may set this until its handshake asks for the transport parameters. */
@@ -224,9 +230,11 @@ export interface Connection {
   useConnectionId(sequence: number): boolean;
   /**
    * A client tests another route, and moves there if the peer answers. The present route calls that off. False
-   * if the handshake is unconfirmed, or the peer forbids it.
+   * if the peer forbids it, or the handshake is unconfirmed; but that moves to a route with a link, at once.
    */
   migrate(route: Route): boolean;
+  /** Tests whether the present path carries full datagrams both ways. `pathFailed` tells, within seconds. */
+  testPath(): void;
   stats(): ConnectionStats;
   /** Closes at once with an application code, dropping what is unacknowledged. */
   close(code?: number, reason?: string): void;

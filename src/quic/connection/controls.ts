@@ -22,6 +22,7 @@ export class Controls implements Connection {
   presumesStream = false;
   /** A move that was asked for, and is made at the next poll so that its timers start then. */
   pendingRoute: Route | undefined;
+  pendingTest = false;
 
   constructor(surroundings: Surroundings, origin: Origin, now: number) {
     this.core = new Core(this, surroundings, origin, now);
@@ -47,6 +48,14 @@ export class Controls implements Connection {
 
   get addressValidated(): boolean {
     return this.core.paths.settled.addressProven;
+  }
+
+  get confirmed(): boolean {
+    return this.core.confirmed;
+  }
+
+  get pathFailed(): boolean {
+    return this.core.paths.failed;
   }
 
   get trouble(): Trouble | undefined {
@@ -161,10 +170,14 @@ export class Controls implements Connection {
 
   migrate(route: Route): boolean {
     const { confirmed, error, isClient, settings, peer } = this.core;
-    if (!confirmed || error || !(isClient || settings.serverMigration) || peer?.disableActiveMigration)
-      return false;
+    if (error || !(isClient || settings.serverMigration)) return false;
+    if (confirmed ? peer?.disableActiveMigration : !route.link) return false;
     this.pendingRoute = route;
     return this.woken(true);
+  }
+
+  testPath(): void {
+    this.pendingTest = this.woken(this.core.confirmed);
   }
 
   stats(): ConnectionStats {
@@ -182,6 +195,7 @@ export class Controls implements Connection {
       pacingRate: controller.pacingRate,
       datagramSize,
       ecn: recovery.ecn.state,
+      largestReceived: this.core.application.received.largest,
       lastReceived: liveness.lastReceived,
     };
   }

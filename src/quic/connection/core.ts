@@ -30,6 +30,9 @@ import type { Path } from "./path.js";
 import { type PathEvents, Paths } from "./paths.js";
 import { PeerIds } from "./peer-ids.js";
 
+/** The size of packets over a link. Larger ones would cost less, but each holds up what follows it. */
+const LINK_DATAGRAM = 4096;
+
 /** What a connection needs of its endpoint. */
 export interface Surroundings extends IdRegistry {
   readonly crypto: CryptoEngine;
@@ -154,7 +157,7 @@ export class Core implements PathEvents {
     this.retryId = origin.retryId;
     this.token = origin.token ?? EMPTY;
     this.stats = emptyStats(origin.retryId !== undefined);
-    this.recovery = new Recovery(this.settings, random.fraction, this.stats);
+    this.recovery = new Recovery(this.settings, random.fraction, this.stats, origin.route.link);
     this.recovery.peerAwaitsValidation = this.isClient;
     this.initial = new Space(this.recovery.initial);
     this.handshakeSpace = new Space(this.recovery.handshake);
@@ -170,6 +173,7 @@ export class Core implements PathEvents {
     this.spin = !this.spinning && random.uint32() % 2 === 0;
     this.skipAt = 32 + (random.uint32() % 256);
     this.deriveInitialKeys();
+    this.awaitRoom();
   }
 
   space(level: Level): Space {
@@ -226,6 +230,18 @@ export class Core implements PathEvents {
     if (preferred) this.paths.migrate({ local, remote: preferred }, this.now);
   }
 
+  /** Tests another route. During the handshake nothing can be tested, so the connection goes there at once. */
+  move(route: Route): void {
+    if (this.confirmed) {
+      this.paths.migrate(route, this.now);
+      return;
+    }
+    this.stats.repeated ||= !this.heardPeer;
+    this.paths.rebind(route);
+    // The server learns of the move from a packet, even if we have nothing to repeat.
+    (this.handshakeSpace.seal ? this.handshakeSpace : this.initial).sent.probes = 1;
+  }
+
   giveToken(): void {
     const token = this.surroundings.newToken(this.paths.settled.route, this.version.number);
     if (token && this.complete) this.announcements.giveToken(token);
@@ -264,7 +280,7 @@ export class Core implements PathEvents {
 
   onActive(): void {
     // A peer's move counts only once it is validated, so that a forged one cannot reset the window.
-    if (this.paths.active.addressProven) this.measureActivePath();
+    if (this.paths.active.addressProven || !this.confirmed) this.measureActivePath();
     // A peer follows us only on a packet that is no probe.
     this.pingDue = true;
     this.spin &&= !this.spinning;
@@ -281,16 +297,30 @@ export class Core implements PathEvents {
 
   /** A change of port alone is a NAT's doing, and leaves the path as it was (RFC 9000 section 9.4). */
   private measureActivePath(): void {
-    const { local, remote } = this.measured;
+    const { local, remote, link } = this.measured;
     this.measured = this.paths.active.route;
-    if (this.measured.local.host === local.host && this.measured.remote.host === remote.host) return;
-    this.recovery.restart(this.settings, this.now);
-    this.examinePath();
+    const sameHosts = this.measured.local.host === local.host && this.measured.remote.host === remote.host;
+    if (sameHosts && this.measured.link === link) return;
+    this.recovery.restart(this.settings, this.now, this.measured.link);
+    this.awaitRoom();
+    if (this.confirmed) this.examinePath();
+  }
+
+  private awaitRoom(): void {
+    if (this.measured.link) this.measured.link.wake = () => this.surroundings.wake();
   }
 
   /** Starts to find out what the active path carries. */
   private examinePath(): void {
     const { mtuDiscovery, maxUdpPayloadSize, ecn } = this.settings;
+    const { link } = this.paths.active.route;
+    if (link) {
+      const size = Math.min(LINK_DATAGRAM, this.peer?.maxUdpPayloadSize ?? LINK_DATAGRAM);
+      link.user = this.connection;
+      this.recovery.mtu.restart(size, false, size);
+      this.recovery.ecn.restart(false);
+      return;
+    }
     const ceiling = mtuDiscovery ? Math.min(maxUdpPayloadSize, this.peer?.maxUdpPayloadSize ?? 0, 65_507) : 0;
     this.recovery.mtu.restart(ceiling, isIPv6(this.paths.active.route.remote));
     this.recovery.ecn.restart(ecn);
@@ -314,6 +344,7 @@ function emptyStats(retried: boolean): ConnectionStats {
     bytesSent: WIDE_ZERO,
     bytesReceived: WIDE_ZERO,
     bytesAcknowledged: WIDE_ZERO,
+    largestReceived: -1,
     failedDecryptions: 0,
     keyUpdates: 0,
     migrations: 0,

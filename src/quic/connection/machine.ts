@@ -92,7 +92,8 @@ export class Machine {
   /** Takes an error of the network's about a datagram of ours, which starts with `quote`. */
   onUnreachable(route: Route, quote: Uint8Array, report: Report, now: number): void {
     const { core } = this;
-    if (core.error || !sameAddress(route.remote, core.paths.active.route.remote) || !this.isOurs(quote))
+    const { remote, link } = core.paths.active.route;
+    if (core.error || route.link !== link || !sameAddress(route.remote, remote) || !this.isOurs(quote))
       return;
     core.now = now;
     onReport(core, report);
@@ -124,8 +125,10 @@ export class Machine {
       this.receiveHeld();
       this.dispatch();
       if (core.error) return false;
-      if (this.connection.pendingRoute) core.paths.migrate(this.connection.pendingRoute, now);
+      if (this.connection.pendingRoute) core.move(this.connection.pendingRoute);
       this.connection.pendingRoute = undefined;
+      if (this.connection.pendingTest) core.paths.test(now);
+      this.connection.pendingTest = false;
       const { rtt, controller } = core.recovery.flight;
       streams.renew(now, rtt.forCredit, controller.pacingRate);
       if (sendPackets(core, transmit)) return true;

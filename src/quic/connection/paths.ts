@@ -1,5 +1,5 @@
 // The routes of a connection, and moving between them (RFC 9000 section 9).
-import { type Address, type Route, sameAddress, sameRoute } from "../address.js";
+import { type Route, sameAddress, sameRoute } from "../address.js";
 import { Path } from "./path.js";
 import type { PeerId, PeerIds } from "./peer-ids.js";
 
@@ -21,6 +21,8 @@ export class Paths {
   active: Path;
   /** The last active path that was validated, which we go back to if `active` fails. */
   settled: Path;
+  /** The peer did not answer the latest test of the active path. */
+  failed = false;
   private all: Path[];
   /** The path that we mean to move to, which becomes active once it is validated. */
   private candidate: Path | undefined;
@@ -72,10 +74,15 @@ export class Paths {
     if (previous.validated && this.all.includes(previous)) this.validate(previous, now);
   }
 
-  /** During the handshake, a NAT has given the client another port. */
-  rebind(remote: Address): void {
-    this.active.route = { local: this.active.route.local, remote };
+  /** During the handshake, a NAT has given the client another port, or the client has taken a link. */
+  rebind(route: Route): void {
+    this.active.route = route;
     this.events.onActive();
+  }
+
+  /** Tests whether the active path still carries full datagrams both ways. */
+  test(now: number): void {
+    this.validate(this.active, now);
   }
 
   /** Moves of our own accord, once the peer has answered there. Until then all else goes by the present path. */
@@ -94,6 +101,7 @@ export class Paths {
 
   onResponse(bytes: Uint8Array, now: number): void {
     const path = this.all.find((candidate) => candidate.onResponse(bytes));
+    if (path === this.active) this.failed = false;
     if (path && path === this.candidate) this.moveTo(path, now);
     else if (path === this.active) this.settle();
   }
@@ -119,6 +127,7 @@ export class Paths {
       if (now < path.giveUpAt) continue;
       path.endValidation();
       if (path === this.candidate) this.candidate = undefined;
+      if (path === this.active) this.failed = true;
       if (path === this.active && path !== this.settled) this.activate(this.settled, now);
     }
   }
@@ -145,6 +154,7 @@ export class Paths {
 
   private activate(path: Path, now: number): void {
     this.active = path;
+    this.failed = false;
     path.left = false;
     this.candidate = undefined;
     this.events.onActive();

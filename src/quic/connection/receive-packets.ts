@@ -144,7 +144,9 @@ export function receiveLong(core: Core, arrival: Arrival, header: LongHeader): v
   const space = core.space(level);
   const known = core.paths.find(arrival.route);
   // A NAT may move a client at any time. An Initial is from the first host, or proves nothing of it.
-  const sameHost = arrival.route.remote.host === core.paths.active.route.remote.host;
+  // A link has proved its host, which may be a proxy.
+  const { link, remote } = arrival.route;
+  const sameHost = link !== undefined || remote.host === core.paths.active.route.remote.host;
   const moved = !core.isClient && !core.confirmed && (sameHost || level === Level.Handshake);
   const path = known ?? (moved ? core.paths.active : undefined);
   if (!path || space.discarded || (level === Level.EarlyData && core.isClient)) return;
@@ -173,7 +175,8 @@ export function receiveLong(core: Core, arrival: Arrival, header: LongHeader): v
     throw fault(TransportCode.ProtocolViolation, "reserved bits are set");
   if (!known && sameHost && number > space.received.largest) {
     path.received += end - start;
-    core.paths.rebind(arrival.route.remote);
+    const { local, link: before } = path.route;
+    core.paths.rebind(link || before ? arrival.route : { local, remote });
   }
   core.peerIds.first.bytes = header.source;
   core.heardPeer = true;

@@ -19,6 +19,7 @@ const BLACK_HOLE_PACKETS = 10;
 
 export class MtuSearch {
   size = BASE_DATAGRAM;
+  private floor = BASE_DATAGRAM;
   private ceiling = BASE_DATAGRAM;
   private ethernet = ETHERNET_IPV4;
   /** The smallest size that is known or taken to be too large. */
@@ -36,7 +37,9 @@ export class MtuSearch {
   /** Large packets sent before this time say nothing new. */
   private judgedUntil = -Infinity;
 
-  restart(ceiling: number, ipv6: boolean): void {
+  /** `floor` is the size that the path is known to carry. */
+  restart(ceiling: number, ipv6: boolean, floor = BASE_DATAGRAM): void {
+    this.floor = floor;
     this.ceiling = ceiling;
     this.ethernet = ipv6 ? ETHERNET_IPV6 : ETHERNET_IPV4;
     this.probing = false;
@@ -45,7 +48,7 @@ export class MtuSearch {
 
   /** The path has changed. */
   reset(): void {
-    this.size = BASE_DATAGRAM;
+    this.size = this.floor;
     this.doubtAfter = FIRST_DOUBT;
     this.search();
   }
