@@ -19,5 +19,7 @@ if [ "$(id -u)" -ne 0 ]; then
 fi
 echo "Installing $missing" >&2
 $as_root apt-get update -qq
+# That library exists only for x86-64.
+[ "$(uname -m)" = x86_64 ] || missing=$(echo "$missing" | sed 's/libipsec-mb1//')
 # shellcheck disable=SC2086
 $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing >/dev/null

@@ -1,5 +1,7 @@
 // The library as the rest of quicify runs it. Programs outside the project use index.ts.
 
+export type { EngineName } from "./crypto/engine.js";
+export { fastestEngine, ipsecMbSupport } from "./crypto/ipsec-mb.js";
 export { loadEngine } from "./crypto/load-engine.js";
 export { opensslEngine } from "./crypto/openssl.js";
 export type { AeadName } from "./crypto/packet-protection.js";

@@ -1,4 +1,5 @@
 // Is this machine fit: its kernel, its limits, and the parts that were compiled for it.
+import { getFips } from "node:crypto";
 import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
@@ -62,6 +63,19 @@ function udpOffload(): Finding {
   );
 }
 
+async function cipher(): Promise<Finding> {
+  const { ipsecMbSupport } = await import("../../src/stack.js");
+  const { possible, inUse, obstacle } = ipsecMbSupport();
+  const used = inUse
+    ? `Intel's multi-buffer library (${inUse})`
+    : `Node's OpenSSL, and not ipsec-mb: ${obstacle}`;
+  const text = `with --crypto auto, AES-GCM is from ${used}`;
+  if (!possible || inUse === possible || getFips()) return ok(text);
+  const wanted =
+    possible === "vaes_avx2" ? "libipsec-mb2 (Debian 13 and later)" : "libipsec-mb2 or libipsec-mb1";
+  return ok(`${text}. Bulk transfers are faster with the package ${wanted}`);
+}
+
 function openFiles(): Finding {
   const limit = Number(
     /^Max open files\s+\S+\s+(\d+)/m.exec(fs.readFileSync("/proc/self/limits", "utf8"))?.[1],
@@ -100,6 +114,6 @@ export function machineChecks(): Checks {
     build,
     "UDP buffers": udpBuffers,
     "open files": openFiles,
-    ...(canProbe ? { "UDP offload": udpOffload, "syscall hook": syscallHook } : {}),
+    ...(canProbe ? { "UDP offload": udpOffload, "syscall hook": syscallHook, cipher } : {}),
   };
 }

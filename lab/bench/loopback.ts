@@ -1,5 +1,6 @@
 // Throughput, latency and the cost of a connection, through two servers on loopback.
 import fs from "node:fs";
+import { type EngineName, fastestEngine } from "../../src/stack.js";
 import { LabError } from "../error.js";
 import { connectionRate, PATIENCE_SECONDS, roundTrip, startLoad } from "../testbed/load.js";
 import { type Host, nativeTool } from "../testbed/testbed.js";
@@ -7,11 +8,16 @@ import { atLeast, atMost, compare, type Figure, type Part, row } from "./part.js
 import { LOOPBACK, type Route, sshRoute, stunnelRoute, throughHook, withBridge } from "./routes.js";
 
 /** Gbit/s for "bulk", and microseconds for "round-trips". */
-async function floor(host: Host, work: "bulk" | "round-trips", seconds: number): Promise<number> {
+async function floor(
+  host: Host,
+  work: "bulk" | "round-trips",
+  seconds: number,
+  engine: EngineName = "openssl",
+): Promise<number> {
   if (!fs.existsSync(nativeTool("floor"))) {
     throw new LabError("the floor is not built: install libssl-dev, then run `node scripts/build-native.js`");
   }
-  const child = host.start([nativeTool("floor"), work, String(seconds)]);
+  const child = host.start([nativeTool("floor"), work, String(seconds), engine]);
   await child.finish({ seconds: seconds + PATIENCE_SECONDS });
   const [result] = child.records<{ bitsPerSecond: number; microseconds: number }>();
   return work === "bulk" ? result.bitsPerSecond / 1e9 : result.microseconds;
@@ -51,8 +57,10 @@ export const bulk: Part = {
   run: (plan) =>
     withBridge(plan, async (bridge, testbed) => {
       const [stunnel, ssh] = [await stunnelRoute(testbed), await sshRoute(testbed)];
+      const { name: fastest } = fastestEngine();
       const found = await compare(plan, {
         floor: (seconds) => floor(bridge.near.host, "bulk", seconds),
+        "fastest floor": (seconds) => floor(bridge.near.host, "bulk", seconds, fastest),
         "quicify up": (seconds) => iperf3(bridge, seconds),
         "stunnel up": (seconds) => iperf3(stunnel, seconds),
         "ssh up": (seconds) => iperf3(ssh, seconds),
@@ -64,6 +72,7 @@ export const bulk: Part = {
         const ours = named("quicify", found[`quicify ${way}`]);
         return [
           row(`iperf3 ${way}load`, "Gbit/s", ours, found.floor, atLeast(0.9)),
+          row(`iperf3 ${way}load`, "Gbit/s", ours, named(`floor with ${fastest}`, found["fastest floor"])),
           row(`iperf3 ${way}load`, "Gbit/s", ours, named("ssh -L", found[`ssh ${way}`]), atLeast(1.4)),
           row(`iperf3 ${way}load`, "Gbit/s", ours, named("stunnel", found[`stunnel ${way}`]), atLeast(1)),
         ];

@@ -1,7 +1,7 @@
 // The fastest that a bridge of this shape can be on this machine. Like a bridged transfer, it has four
 // processes: a client, a tunnel, a second tunnel and a server.
 //
-//   quicify-floor bulk|round-trips SECONDS
+//   quicify-floor bulk|round-trips SECONDS openssl|ipsec-mb
 #include <err.h>
 #include <signal.h>
 #include <stdio.h>
@@ -16,6 +16,7 @@
 
 // iperf3's block size.
 static char block[128 << 10];
+static bool multi_buffer;
 
 static bool forked(void) {
   pid_t child = fork();
@@ -30,7 +31,7 @@ static int start_tunnel(int network) {
   require(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0, "socketpair");
   for (int i = 0; i < 2; i++) setsockopt(ends[i], SOL_SOCKET, SO_SNDBUF, &buffer, sizeof buffer);
   if (!forked()) return ends[0];
-  tunnel_run(ends[1], network);
+  tunnel_run(ends[1], network, multi_buffer);
   exit(0);
 }
 
@@ -41,9 +42,10 @@ static void start_server(int fd, bool bulk) {
 }
 
 int main(int count, char **arguments) {
-  bool bulk = count == 3 && strcmp(arguments[1], "bulk") == 0;
-  if (!bulk && (count != 3 || strcmp(arguments[1], "round-trips")))
-    errx(2, "usage: bulk|round-trips SECONDS");
+  bool bulk = count == 4 && strcmp(arguments[1], "bulk") == 0;
+  if (!bulk && (count != 4 || strcmp(arguments[1], "round-trips")))
+    errx(2, "usage: bulk|round-trips SECONDS openssl|ipsec-mb");
+  multi_buffer = strcmp(arguments[3], "ipsec-mb") == 0;
   double seconds = number(arguments[2], 0, 86400, "the duration");
 
   int network[2];

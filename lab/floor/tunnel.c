@@ -9,6 +9,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "../../src/addon/ipsec-mb.h"
 #include "tool.h"
 
 enum {
@@ -29,16 +30,21 @@ enum {
 struct tunnel {
   int local, network;
   EVP_CIPHER_CTX *encrypt, *decrypt, *mask;
+  // Set if AES-GCM is the multi-buffer library's.
+  const gcm_t *gcm;
+  gcm_key_t gcm_key;
+  gcm_scratch_t scratch;
   uint64_t next_number, bursts_sent, bursts_acknowledged, bursts_received;
   uint8_t clear[BURSTS_PER_READ * BURST_PAYLOAD], datagrams[UINT16_MAX];
 };
 
+static const uint8_t KEY[16] = {1};
+
 static int smaller(int a, int b) { return a < b ? a : b; }
 
 static EVP_CIPHER_CTX *keyed(const EVP_CIPHER *cipher, bool encrypting) {
-  static const uint8_t key[16] = {1};
   EVP_CIPHER_CTX *context = EVP_CIPHER_CTX_new();
-  if (!context || !EVP_CipherInit_ex(context, cipher, NULL, key, NULL, encrypting)) errx(1, "AES is missing");
+  if (!context || !EVP_CipherInit_ex(context, cipher, NULL, KEY, NULL, encrypting)) errx(1, "AES is missing");
   return context;
 }
 
@@ -65,15 +71,37 @@ static bool finish(EVP_CIPHER_CTX *context) {
   return EVP_CipherFinal_ex(context, nothing, &size) == 1;
 }
 
+static void seal(struct tunnel *tunnel, uint8_t *datagram, const uint8_t *clear, int size) {
+  uint8_t *sealed = datagram + HEADER_SIZE;
+  if (tunnel->gcm) {
+    tunnel->gcm->seal(&tunnel->gcm_key, &tunnel->scratch, sealed, clear, size, datagram, datagram,
+                      HEADER_SIZE, sealed + size, TAG_SIZE);
+    return;
+  }
+  transform(tunnel->encrypt, datagram, sealed, clear, size);
+  finish(tunnel->encrypt);
+  EVP_CIPHER_CTX_ctrl(tunnel->encrypt, EVP_CTRL_AEAD_GET_TAG, TAG_SIZE, sealed + size);
+}
+
+static bool open_datagram(struct tunnel *tunnel, uint8_t *datagram, uint8_t *clear, int size) {
+  uint8_t *sealed = datagram + HEADER_SIZE, tag[TAG_SIZE];
+  if (tunnel->gcm) {
+    tunnel->gcm->open(&tunnel->gcm_key, &tunnel->scratch, clear, sealed, size, datagram, datagram,
+                      HEADER_SIZE, tag, TAG_SIZE);
+    return memcmp(tag, sealed + size, TAG_SIZE) == 0;
+  }
+  transform(tunnel->decrypt, datagram, clear, sealed, size);
+  EVP_CIPHER_CTX_ctrl(tunnel->decrypt, EVP_CTRL_AEAD_SET_TAG, TAG_SIZE, sealed + size);
+  return finish(tunnel->decrypt);
+}
+
 static bool send_burst(struct tunnel *tunnel, const uint8_t *clear, int size) {
   uint8_t *datagram = tunnel->datagrams;
   for (int payload; size > 0; size -= payload, clear += payload, datagram += payload + OVERHEAD) {
     payload = smaller(size, PAYLOAD_SIZE);
     tunnel->next_number++;
     memcpy(datagram, &tunnel->next_number, sizeof tunnel->next_number);
-    transform(tunnel->encrypt, datagram, datagram + HEADER_SIZE, clear, payload);
-    finish(tunnel->encrypt);
-    EVP_CIPHER_CTX_ctrl(tunnel->encrypt, EVP_CTRL_AEAD_GET_TAG, TAG_SIZE, datagram + HEADER_SIZE + payload);
+    seal(tunnel, datagram, clear, payload);
     mask_header(tunnel, datagram);
   }
   tunnel->bursts_sent++;
@@ -96,17 +124,20 @@ static bool carry_inward(struct tunnel *tunnel) {
   for (uint8_t *datagram = tunnel->datagrams; left > 0; left -= DATAGRAM_SIZE, datagram += DATAGRAM_SIZE) {
     int payload = smaller(left, DATAGRAM_SIZE) - OVERHEAD;
     mask_header(tunnel, datagram);
-    transform(tunnel->decrypt, datagram, clear, datagram + HEADER_SIZE, payload);
-    EVP_CIPHER_CTX_ctrl(tunnel->decrypt, EVP_CTRL_AEAD_SET_TAG, TAG_SIZE, datagram + HEADER_SIZE + payload);
-    if (!finish(tunnel->decrypt)) errx(1, "a datagram failed authentication");
+    if (!open_datagram(tunnel, datagram, clear, payload)) errx(1, "a datagram failed authentication");
     clear += payload;
   }
   if (write(tunnel->local, tunnel->clear, clear - tunnel->clear) < 0) return false;
   return ++tunnel->bursts_received % BURSTS_PER_ACK != 0 || send(tunnel->network, "+", ACK_SIZE, 0) > 0;
 }
 
-void tunnel_run(int local, int network) {
+void tunnel_run(int local, int network, bool multi_buffer) {
   static struct tunnel tunnel;
+  if (multi_buffer) {
+    if (!ipsec_mb()->instructions) errx(1, "the multi-buffer library is missing");
+    tunnel.gcm = &ipsec_mb()->aes_128;
+    tunnel.gcm->expand(KEY, &tunnel.gcm_key);
+  }
   tunnel.local = local;
   tunnel.network = network;
   tunnel.encrypt = keyed(EVP_aes_128_gcm(), true);

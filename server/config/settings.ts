@@ -57,7 +57,9 @@ export const SERVER_FLAGS = {
   retry: option(kinds.choice("auto", "always", "never"), "When clients must prove their address first", {
     default: "auto",
   }),
-  crypto: option(kinds.choice("openssl", "noble"), "The crypto engine", { default: "openssl" }),
+  crypto: option(kinds.choice("auto", "ipsec-mb", "openssl", "noble"), "The crypto engine", {
+    default: "auto",
+  }),
   cc: option(kinds.choice(...CONGESTION_NAMES), "Congestion control", {
     default: DEFAULT_SETTINGS.congestion,
   }),

@@ -1,10 +1,11 @@
 // The server's QUIC side, assembled.
 import path from "node:path";
-import type { CryptoEngine, HandshakeFactory, Settings } from "../../src/core.js";
+import { type CryptoEngine, type HandshakeFactory, messageOf, type Settings } from "../../src/core.js";
 import { loadEngine } from "../../src/stack.js";
 import type { Home } from "../config/paths.js";
 import type { ServerSettings } from "../config/settings.js";
 import { transportSettings } from "../config/transport.js";
+import { UserError } from "../errors.js";
 import type { Log } from "../log.js";
 import type { PartName } from "../trust/keyring.js";
 import { Security } from "../trust/security.js";
@@ -43,7 +44,9 @@ export class Hub implements Peers, Context {
   /** Throws a UserError if a file that the settings name is invalid. */
   static async open(home: Home, settings: ServerSettings, log: Log): Promise<Hub> {
     let hub: Hub | undefined;
-    const crypto = await loadEngine(settings.crypto);
+    const crypto = await loadEngine(settings.crypto).catch((error: unknown) => {
+      throw new UserError(`--crypto: ${messageOf(error)}`);
+    });
     const trust = new TrustFile(home.trust, () => hub?.followTrust());
     hub = new Hub(home, trust, crypto, log, settings, await Security.load(home, settings, crypto, trust));
     return hub;

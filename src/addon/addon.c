@@ -21,6 +21,10 @@ bool require(call_t *call, bool condition, const char *message) {
 }
 
 double number_argument(call_t *call, int index) {
+  if (call->words) {
+    double word = call->words[index];
+    return has_type(call, word == word, "expected a number") ? word : 0;
+  }
   double value = 0;
   has_type(call, napi_get_value_double(call->env, call->argv[index], &value) == napi_ok, "expected a number");
   return value;
@@ -32,15 +36,19 @@ int32_t int_argument(call_t *call, int index) {
   return require(call, fits, "expected a 32-bit integer") ? (int32_t)value : 0;
 }
 
+lent_t any_array_argument(call_t *call, int index) {
+  lent_t array = {0};
+  if (call->words) return call->words[index] == call->words[index] ? NO_ARRAY : call->arrays[index];
+  napi_status status = napi_get_typedarray_info(call->env, call->argv[index], &array.type, &array.count,
+                                                &array.data, NULL, NULL);
+  return status == napi_ok ? array : NO_ARRAY;
+}
+
 void *array_argument(call_t *call, int index, napi_typedarray_type type, size_t *count) {
-  napi_typedarray_type actual;
-  void *data = NULL;
-  napi_status status =
-      napi_get_typedarray_info(call->env, call->argv[index], &actual, count, &data, NULL, NULL);
-  if (has_type(call, status == napi_ok && actual == type, "expected a typed array of another type"))
-    return data;
-  *count = 0;
-  return NULL;
+  lent_t array = any_array_argument(call, index);
+  if (!has_type(call, array.type == type, "expected a typed array of another type")) array = NO_ARRAY;
+  *count = array.count;
+  return array.data;
 }
 
 bytes_t bytes_argument(call_t *call, int index) {
@@ -61,7 +69,9 @@ void string_argument(call_t *call, int index, char *into, size_t size) {
 
 napi_value number_result(call_t *call, double value) {
   napi_value result = NULL;
-  if (value >= INT32_MIN && value <= INT32_MAX && value == (int32_t)value) {
+  if (call->words) {
+    call->words[0] = value;
+  } else if (value >= INT32_MIN && value <= INT32_MAX && value == (int32_t)value) {
     napi_create_int32(call->env, (int32_t)value, &result);
   } else {
     napi_create_double(call->env, value, &result);
@@ -70,7 +80,8 @@ napi_value number_result(call_t *call, double value) {
 }
 
 static napi_value dispatch(napi_env env, napi_callback_info info) {
-  call_t call = {.env = env, .ok = true};
+  napi_value arguments[MAX_ARGUMENTS];
+  call_t call = {.env = env, .argv = arguments, .ok = true};
   size_t count = MAX_ARGUMENTS;
   void *entry;
   napi_get_cb_info(env, info, &count, call.argv, NULL, &entry);
@@ -82,6 +93,10 @@ NAPI_MODULE_INIT() {
     napi_value function;
     napi_create_function(env, entry->name, NAPI_AUTO_LENGTH, dispatch, entry, &function);
     napi_set_named_property(env, exports, entry->name, function);
+    if (!entry->quick) continue;
+    napi_value handle;
+    napi_create_external(env, entry, NULL, NULL, &handle);
+    napi_set_named_property(env, function, "quick", handle);
   }
   return exports;
 }

@@ -11,10 +11,20 @@
 
 enum { MAX_ARGUMENTS = 8 };
 
+typedef struct {
+  void *data;
+  size_t count;
+  napi_typedarray_type type;
+} lent_t;
+#define NO_ARRAY ((lent_t){.type = (napi_typedarray_type)-1})
+
 // Reading a bad argument throws, clears `ok` and yields zero. Check `ok` once, after reading them all.
 typedef struct {
   napi_env env;
-  napi_value argv[MAX_ARGUMENTS];
+  napi_value *argv;
+  // In a quick call these take the place of `argv`. NaN stands for the array that was lent in that place.
+  double *words;
+  const lent_t *arrays;
   bool ok;
 } call_t;
 
@@ -28,6 +38,8 @@ double number_argument(call_t *call, int index);
 bytes_t bytes_argument(call_t *call, int index);
 // The elements of a typed array of exactly that type; `count` receives how many there are.
 void *array_argument(call_t *call, int index, napi_typedarray_type type, size_t *count);
+// NO_ARRAY if the argument is none.
+lent_t any_array_argument(call_t *call, int index);
 // A string that fits `size` with its terminator.
 void string_argument(call_t *call, int index, char *into, size_t size);
 
@@ -42,6 +54,7 @@ static inline napi_value system_result(call_t *call, long value) {
 typedef struct export {
   const char *name;
   napi_value (*function)(call_t * call);
+  bool quick;
   struct export *next;
 }
 export_t;
@@ -49,10 +62,14 @@ export_t;
 void add_export(export_t *entry);
 
 // EXPORT(name) { ... } defines the addon's function `name`, whose body sees `call`.
-#define EXPORT(name)                                             \
+#define EXPORT(name) EXPORT_AS(name, false)
+// For a function that is called often, takes numbers and typed arrays, returns a 32-bit integer or nothing,
+// and calls no JavaScript. See quick.c.
+#define EXPORT_QUICK(name) EXPORT_AS(name, true)
+#define EXPORT_AS(name, quick)                                   \
   static napi_value name##_body(call_t *call);                   \
   __attribute__((constructor)) static void name##_export(void) { \
-    static export_t entry = {#name, name##_body, NULL};          \
+    static export_t entry = {#name, name##_body, quick, NULL};   \
     add_export(&entry);                                          \
   }                                                              \
   static napi_value name##_body(call_t *call)

@@ -1,7 +1,8 @@
-// Packet protection for a batch of packets, in place (RFC 9001 section 5), with Node's own OpenSSL.
+// Packet protection for a batch of packets, in place (RFC 9001 section 5), with Node's own OpenSSL,
+// or for AES-GCM with the multi-buffer library.
 //
-// The ciphers are called through their provider's dispatch table (provider-cipher(7)). The EVP layer above
-// it looks up the IV length and other parameters by name on every packet.
+// OpenSSL's ciphers are called through their provider's dispatch table (provider-cipher(7)). The EVP layer
+// above it looks up the IV length and other parameters by name on every packet.
 #include <openssl/core_dispatch.h>
 #include <openssl/core_names.h>
 #include <openssl/evp.h>
@@ -12,6 +13,7 @@
 #include <strings.h>
 
 #include "addon.h"
+#include "ipsec-mb.h"
 
 enum { TAG_LENGTH = 16, IV_LENGTH = 12, SAMPLE_LENGTH = 16, SAMPLE_OFFSET = 4, MASK_LENGTH = 5 };
 enum { MASKS_AT_ONCE = 64 };
@@ -49,6 +51,8 @@ static cipher_t maskers[FAMILY_COUNT] = {{.name = "AES-128-ECB", .key_length = 1
 
 typedef struct {
   const cipher_t *cipher;  // NULL while the slot is free
+  // With `gcm`, the context is a gcm_key_t.
+  const gcm_t *gcm;
   void *context;
   use_t use;
   int32_t next_free;
@@ -147,8 +151,19 @@ static bool make_nonce(call_t *call, const slot_t *key, double number, uint8_t *
   return true;
 }
 
+static bool transform_gcm(const slot_t *key, const packet_t *packet, const uint8_t *nonce) {
+  uint8_t *payload = packet->number + number_length(packet), *tag = packet->end - TAG_LENGTH, due[TAG_LENGTH];
+  bool sealing = key->use == SEAL;
+  gcm_scratch_t scratch;
+  (sealing ? key->gcm->seal : key->gcm->open)(key->context, &scratch, payload, payload, tag - payload, nonce,
+                                              packet->start, payload - packet->start, sealing ? tag : due,
+                                              TAG_LENGTH);
+  return sealing || CRYPTO_memcmp(tag, due, TAG_LENGTH) == 0;
+}
+
 // Seals or opens one packet, as the key's use says.
 static bool transform(const slot_t *key, const packet_t *packet, const uint8_t *nonce) {
+  if (key->gcm) return transform_gcm(key, packet, nonce);
   const cipher_t *cipher = key->cipher;
   uint8_t *payload = packet->number + number_length(packet), *tag = packet->end - TAG_LENGTH;
   size_t header_length = payload - packet->start, length = tag - payload, written;
@@ -200,7 +215,30 @@ static void flip_headers(call_t *call, const slot_t *key, bytes_t buffer, const 
   }
 }
 
-// (family, use, key, iv) -> handle
+static void *gcm_context(call_t *call, const gcm_t *gcm, bytes_t secret) {
+  gcm_key_t *context = aligned_alloc(_Alignof(gcm_key_t), sizeof *context);
+  if (require(call, context, "out of memory for keys")) gcm->expand(secret.data, context);
+  return context;
+}
+
+static void *openssl_context(call_t *call, const cipher_t *cipher, use_t use, bytes_t secret) {
+  void *context = cipher->create(cipher->provider);
+  if (!require(call, context, "out of memory for keys")) return NULL;
+  OSSL_FUNC_cipher_encrypt_init_fn *begin = use == OPEN ? cipher->begin_decrypt : cipher->begin_encrypt;
+  if (!require(call, begin(context, secret.data, secret.length, NULL, 0, NULL), "OpenSSL refused the key"))
+    cipher->destroy(context);
+  return context;
+}
+
+// (possible) -> the instructions that the multi-buffer library uses here, or could at best; or undefined.
+EXPORT(ipsecMbInstructions) {
+  const char *name = int_argument(call, 0) ? ipsec_mb()->possible : ipsec_mb()->instructions;
+  napi_value text = NULL;
+  if (name) napi_create_string_utf8(call->env, name, NAPI_AUTO_LENGTH, &text);
+  return text;
+}
+
+// (family, use, key, iv, whether AES-GCM is the multi-buffer library's) -> handle
 EXPORT(createKey) {
   static pthread_once_t once = PTHREAD_ONCE_INIT;
   pthread_once(&once, find_ciphers);
@@ -212,20 +250,20 @@ EXPORT(createKey) {
   require(call, secret.length == cipher->key_length, "the key has the wrong length");
   require(call, iv.length == (use == HEADER ? 0 : IV_LENGTH), "the IV has the wrong length");
   require(call, cipher->create, "this Node's OpenSSL lacks the cipher");
-  if (!call->ok) return NULL;
-
-  void *context = ensure_free_slot() ? cipher->create(cipher->provider) : NULL;
-  if (!require(call, context, "out of memory for keys")) return NULL;
-  OSSL_FUNC_cipher_encrypt_init_fn *begin = use == OPEN ? cipher->begin_decrypt : cipher->begin_encrypt;
-  if (!require(call, begin(context, secret.data, secret.length, NULL, 0, NULL), "OpenSSL refused the key")) {
-    cipher->destroy(context);
-    return NULL;
+  const gcm_t *gcm = NULL;
+  if (int_argument(call, 4) && use != HEADER && family != CHACHA20) {
+    require(call, ipsec_mb()->instructions, "the multi-buffer library is not loaded");
+    gcm = family == AES_128 ? &ipsec_mb()->aes_128 : &ipsec_mb()->aes_256;
   }
+  if (!require(call, ensure_free_slot(), "out of memory for keys")) return NULL;
+
+  void *context = gcm ? gcm_context(call, gcm, secret) : openssl_context(call, cipher, use, secret);
+  if (!call->ok) return NULL;
   int32_t handle = keys.first_free;
   slot_t *key = &keys.slots[handle];
   keys.first_free = key->next_free;
   keys.live++;
-  *key = (slot_t){.cipher = cipher, .context = context, .use = use};
+  *key = (slot_t){.cipher = cipher, .gcm = gcm, .context = context, .use = use};
   if (iv.length) memcpy(key->iv, iv.data, IV_LENGTH);
   return number_result(call, handle);
 }
@@ -234,7 +272,12 @@ EXPORT(createKey) {
 EXPORT(destroyKey) {
   slot_t *key = key_argument(call, 0, USE_COUNT);
   if (!call->ok) return NULL;
-  key->cipher->destroy(key->context);
+  if (key->gcm) {
+    explicit_bzero(key->context, sizeof(gcm_key_t));
+    free(key->context);
+  } else {
+    key->cipher->destroy(key->context);
+  }
   *key = (slot_t){.next_free = keys.first_free};
   keys.first_free = key - keys.slots;
   keys.live--;
@@ -244,7 +287,7 @@ EXPORT(destroyKey) {
 EXPORT(countKeys) { return number_result(call, keys.live); }
 
 // (key, header key, buffer, rows, count)
-EXPORT(sealPackets) {
+EXPORT_QUICK(sealPackets) {
   const slot_t *key = key_argument(call, 0, SEAL), *header = key_argument(call, 1, HEADER);
   bytes_t buffer = bytes_argument(call, 2);
   int32_t count = int_argument(call, 4);
@@ -260,7 +303,7 @@ EXPORT(sealPackets) {
 }
 
 // (header key, buffer, rows, count)
-EXPORT(unmaskPackets) {
+EXPORT_QUICK(unmaskPackets) {
   const slot_t *header = key_argument(call, 0, HEADER);
   bytes_t buffer = bytes_argument(call, 1);
   int32_t count = int_argument(call, 3);
@@ -270,7 +313,7 @@ EXPORT(unmaskPackets) {
 }
 
 // (key, buffer, rows, first, last)
-EXPORT(openPackets) {
+EXPORT_QUICK(openPackets) {
   const slot_t *key = key_argument(call, 0, OPEN);
   bytes_t buffer = bytes_argument(call, 1);
   int32_t first = int_argument(call, 3), last = int_argument(call, 4);

@@ -8,7 +8,8 @@
 
 #include "addon.h"
 
-enum { MAX_EVENTS = 256 };
+// src/net/reactor.ts has the last two.
+enum { MAX_EVENTS = 256, NODE_HAS_WORK = 1 << 16, LEAD = -1 };
 
 // What `data.fd` holds for the two descriptors that are ours, while the reactor leads.
 enum { NODE_LOOP = -1, ALARM = -2 };
@@ -43,8 +44,8 @@ static void call_back(reactor_t *self, int count) {
   napi_close_handle_scope(self->env, scope);
 }
 
-// Serves the descriptors that are ready. Returns false if Node's loop has work.
-static bool serve(reactor_t *self, int timeout) {
+// Lists the descriptors that are ready, and returns how many. NODE_HAS_WORK may be added.
+static int collect(reactor_t *self, int timeout) {
   struct epoll_event found[MAX_EVENTS];
   int total = epoll_wait(self->epoll, found, MAX_EVENTS, timeout), count = 0;
   for (int i = 0; i < total; i++) {
@@ -53,13 +54,13 @@ static bool serve(reactor_t *self, int timeout) {
     self->ready[2 * count] = found[i].data.fd;
     self->ready[2 * count++ + 1] = (int32_t)found[i].events;
   }
-  if (count > 0) call_back(self, count);
-  return count > 0 && count == total;
+  return count > 0 && count == total && timeout != 0 ? count : count + NODE_HAS_WORK;
 }
 
 static void on_ready(uv_poll_t *poll, int status, int events) {
   (void)status, (void)events;
-  serve(poll->data, 0);
+  int count = collect(poll->data, 0) - NODE_HAS_WORK;
+  if (count > 0) call_back(poll->data, count);
 }
 
 static void on_idle(uv_idle_t *idle) { (void)idle; }
@@ -76,12 +77,7 @@ static void set_alarm(reactor_t *self, uint64_t now, int timeout) {
 static void on_prepare(uv_prepare_t *prepare) {
   reactor_t *self = prepare->data;
   uv_idle_stop(&self->idle);
-  for (int timeout = -1; timeout != 0;) {
-    uv_update_time(prepare->loop);
-    timeout = uv_backend_timeout(prepare->loop);
-    if (timeout != 0) set_alarm(self, uv_now(prepare->loop), timeout);
-    if (!serve(self, timeout == 0 ? 0 : -1)) break;
-  }
+  call_back(self, LEAD);
   // An idle handle keeps libuv from blocking.
   uv_idle_start(&self->idle, on_idle);
 }
@@ -105,6 +101,7 @@ static void on_exit_of_thread(napi_async_cleanup_hook_handle handle, void *data)
 }
 
 // reactorStart(ready, callback): callback(count) finds that many (descriptor, events) pairs in `ready`.
+// callback(LEAD) is to call reactorWait until Node has work.
 EXPORT(reactorStart) {
   size_t count;
   int32_t *ready = array_argument(call, 0, napi_int32_array, &count);
@@ -140,8 +137,20 @@ EXPORT(reactorStart) {
   return number_result(call, 0);
 }
 
+// reactorWait(): while the reactor leads, waits for descriptors or for Node's next timer. Returns as
+// `collect`.
+EXPORT_QUICK(reactorWait) {
+  reactor_t *self = reactor;
+  if (!require(call, self && self->alarm >= 0, "the reactor does not lead")) return NULL;
+  uv_loop_t *loop = self->prepare.loop;
+  uv_update_time(loop);
+  int timeout = uv_backend_timeout(loop);
+  if (timeout != 0) set_alarm(self, uv_now(loop), timeout);
+  return number_result(call, collect(self, timeout == 0 ? 0 : -1));
+}
+
 // reactorControl(operation, descriptor, events), as epoll_ctl.
-EXPORT(reactorControl) {
+EXPORT_QUICK(reactorControl) {
   int operation = int_argument(call, 0), fd = int_argument(call, 1);
   struct epoll_event event = {.events = (uint32_t)int_argument(call, 2) | EPOLLET, .data.fd = fd};
   if (!require(call, reactor, "the reactor is not running")) return NULL;

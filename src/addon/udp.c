@@ -173,7 +173,7 @@ static void read_control(struct msghdr *header, message_t *message, bool error) 
 
 // udpReceive(fd, buffer, messages, errors): fills a 64 KiB slot of `buffer` and an entry of `messages` for
 // each message, and returns how many. With `errors`, these are ICMP errors and the bytes that they quote.
-EXPORT(udpReceive) {
+EXPORT_QUICK(udpReceive) {
   size_t count;
   int fd = int_argument(call, 0), errors = int_argument(call, 3);
   bytes_t buffer = bytes_argument(call, 1);
@@ -241,7 +241,7 @@ EXPORT(udpAllows) {
 
 // udpSend(fd, buffer, length, segment, route, flags, marks): returns how many bytes were sent, in whole
 // datagrams. `marks` counts only with SEND_MARKS.
-EXPORT(udpSend) {
+EXPORT_QUICK(udpSend) {
   int fd = int_argument(call, 0), length = int_argument(call, 2), segment = int_argument(call, 3);
   int flags = int_argument(call, 5), ecn = flags & SEND_ECN;
   bytes_t buffer = bytes_argument(call, 1);

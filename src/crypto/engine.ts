@@ -1,6 +1,6 @@
 import type { AeadName, PacketProtection } from "./packet-protection.js";
 
-export type EngineName = "openssl" | "noble";
+export type EngineName = "openssl" | "ipsec-mb" | "noble";
 export type HashName = "sha256" | "sha384";
 export type CurveName = "x25519" | "p256" | "p384";
 

@@ -1,4 +1,4 @@
-// The default engine: Node's own OpenSSL, through the addon for packets and HMAC, and node:crypto for the rest.
+// The engine that is always there: Node's own OpenSSL, through the addon for packets and HMAC, and node:crypto for the rest.
 import crypto from "node:crypto";
 import { loadAddon } from "../addon/load.js";
 import { type CryptoEngine, HASH_LENGTH, type KeyAgreement } from "./engine.js";
@@ -13,7 +13,7 @@ const USE = { seal: 0, open: 1, header: 2 } as const;
 const DISPOSED = -1;
 
 const addon = loadAddon<{
-  createKey(family: number, use: number, key: Uint8Array, iv: Uint8Array): number;
+  createKey(family: number, use: number, key: Uint8Array, iv: Uint8Array, ipsecMb: number): number;
   destroyKey(key: number): void;
   sealPackets(key: number, header: number, buffer: Uint8Array, rows: Float64Array, count: number): void;
   unmaskPackets(header: number, buffer: Uint8Array, rows: Float64Array, count: number): void;
@@ -24,11 +24,11 @@ const addon = loadAddon<{
 const forgotten = new FinalizationRegistry<number>(addon.destroyKey);
 
 /** One class for both kinds of key keeps the call sites monomorphic; the addon checks each key's use. */
-class NativeKey implements HeaderKey, PacketKey {
+export class NativeKey implements HeaderKey, PacketKey {
   private handle: number;
 
-  constructor(aead: AeadName, use: keyof typeof USE, key: Uint8Array, iv: Uint8Array) {
-    this.handle = addon.createKey(FAMILY[aead], USE[use], key, iv);
+  constructor(aead: AeadName, use: keyof typeof USE, key: Uint8Array, iv: Uint8Array, ipsecMb = false) {
+    this.handle = addon.createKey(FAMILY[aead], USE[use], key, iv, Number(ipsecMb));
     forgotten.register(this, this.handle, this);
   }
 

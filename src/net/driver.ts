@@ -2,7 +2,7 @@
 import { performance } from "node:perf_hooks";
 import { loadAddon } from "../addon/load.js";
 import type { CryptoEngine } from "../crypto/engine.js";
-import { opensslEngine } from "../crypto/openssl.js";
+import { fastestEngine } from "../crypto/ipsec-mb.js";
 import type { Address, Route } from "../quic/address.js";
 import type { Connection } from "../quic/api.js";
 import { arena, trimArena } from "../quic/arena.js";
@@ -75,7 +75,7 @@ export class Driver implements SocketOwner {
     private readonly options: DriverOptions,
     readonly server?: ServerOptions,
   ) {
-    const { crypto = opensslEngine, qlog = qlogFromEnvironment } = options;
+    const { crypto = fastestEngine(), qlog = qlogFromEnvironment } = options;
     this.endpoint = new Endpoint({ crypto, qlog, server, onWake: () => this.flushSoon() });
   }
 

@@ -28,7 +28,14 @@ const addon = loadAddon<{
   reactorControl(operation: Control, fd: number, events: number): number;
   reactorHold(hold: number): void;
   reactorLead(): number;
+  reactorWait(): number;
 }>();
+
+const NODE_HAS_WORK = 1 << 16;
+const LEAD = -1;
+
+/** Runs what `nextTick` and promises have queued, as a return to Node would. Node may drop it one day. */
+const runTicks = (process as { _tickCallback?: () => void })._tickCallback;
 
 class Reactor {
   private readonly ready = new Int32Array(512);
@@ -100,11 +107,24 @@ class Reactor {
 
   private start(): void {
     if (this.started) return;
-    checked(addon.reactorStart(this.ready, this.dispatch), "create an epoll set");
+    checked(addon.reactorStart(this.ready, this.onCalled), "create an epoll set");
     this.started = true;
   }
 
-  private readonly dispatch = (count: number): void => {
+  private readonly onCalled = (count: number): void => {
+    if (count !== LEAD) this.dispatch(count);
+    // Staying here spares each turn Node's way into JavaScript, which costs a tenth of a short turn.
+    else while (this.takeTurn() && runTicks) runTicks();
+  };
+
+  /** Returns false if Node's loop has work. */
+  private takeTurn(): boolean {
+    const found = addon.reactorWait();
+    this.dispatch(found % NODE_HAS_WORK);
+    return found < NODE_HAS_WORK;
+  }
+
+  private dispatch(count: number): void {
     this.inTurn = true;
     this.readyCount = count;
     try {
@@ -116,7 +136,7 @@ class Reactor {
       this.readyCount = 0;
       this.finishTurn();
     }
-  };
+  }
 
   private readonly finishTurn = (): void => {
     try {

@@ -47,11 +47,11 @@ const row = fc.oneof(
 
 property(
   "rows are used exactly when they lie inside the buffer, and nothing outside it is written",
-  [fc.nat(2), fc.array(row, { minLength: 1, maxLength: 2 })],
-  (family, list) => {
+  [fc.nat(2), fc.array(row, { minLength: 1, maxLength: 2 }), fc.nat(addon.ipsecMbInstructions(0) ? 1 : 0)],
+  (family, list, ipsecMb) => {
     const key = Buffer.alloc(family === 0 ? 16 : 32);
     const handles = [0, 1, 2].map((use) =>
-      addon.createKey(family, use, key, IV.subarray(use === 2 ? 12 : 0)),
+      addon.createKey(family, use, key, IV.subarray(use === 2 ? 12 : 0), ipsecMb),
     );
     const [sealing, opening, header] = handles;
     const memory = Buffer.alloc(192);

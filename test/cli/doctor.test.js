@@ -6,6 +6,7 @@ import path from "node:path";
 import { test } from "node:test";
 import { findHome } from "#server/config/paths";
 import { loadIdentity } from "#server/trust/identity";
+import { ipsecMbSupport } from "#src/crypto/ipsec-mb";
 import { datedCertificate } from "../support/dated-certificate.js";
 import { needs } from "../support/needs.js";
 import { ROOT, run, tempFolder } from "../support/processes.js";
@@ -44,6 +45,8 @@ test("a sound machine and home fail no check", async (t) => {
   const report = await doctor(t);
   assert.doesNotMatch(report, /^fail/m);
   assert.match(report, /^ok identity: quic1/m);
+  const used = ipsecMbSupport().inUse ?? "OpenSSL, and not ipsec-mb: ";
+  assert.match(report, new RegExp(`^ok cipher: .*${used}`, "m"));
 });
 
 test("an old kernel and a low limit on files", needs("setarch", "prlimit"), async (t) => {

@@ -2,11 +2,19 @@ import assert from "node:assert/strict";
 import { hkdfSync } from "node:crypto";
 import { test } from "node:test";
 import { hkdfExpandLabel, hkdfExtract } from "#src/crypto/hkdf";
+import { ipsecMbSupport } from "#src/crypto/ipsec-mb";
 import { loadEngine } from "#src/crypto/load-engine";
 import { bytes, fc, property } from "../support/property.js";
 
-const engines = [await loadEngine("openssl"), await loadEngine("noble")];
-const [openssl, noble] = engines;
+const [openssl, noble] = [await loadEngine("openssl"), await loadEngine("noble")];
+const { possible, obstacle } = ipsecMbSupport();
+const engines = [openssl, noble, ...(obstacle ? [] : [await loadEngine("ipsec-mb")])];
+
+test("auto is the multi-buffer library where the processor allows it", async (t) => {
+  if (!possible) await assert.rejects(loadEngine("ipsec-mb"), /ipsec-mb cannot be used: it needs/);
+  else if (obstacle && !process.env.CI) return t.skip(obstacle);
+  assert.equal((await loadEngine("auto")).name, possible ? "ipsec-mb" : "openssl");
+});
 const hex = (data) => Buffer.from(data).toString("hex");
 const fromHex = (text) => Buffer.from(text.replace(/\s/g, ""), "hex");
 const KEY_LENGTH = { "aes-128-gcm": 16, "aes-256-gcm": 32, "chacha20-poly1305": 32 };
@@ -106,13 +114,13 @@ property(
     const plain = Buffer.alloc(end + 3, secret);
     for (const [index, { first }] of batch.entries()) plain[rows[index * 4]] = first;
 
-    const [sealed, twin] = engines.map((engine) => {
+    const [sealed, ...twins] = engines.map((engine) => {
       const keys = keysOf(engine, aead, secret);
       const buffer = Buffer.from(plain);
       keys.sealing.seal(keys.header, buffer, rows, batch.length);
       return buffer;
     });
-    assert.ok(sealed.equals(twin));
+    for (const twin of twins) assert.ok(sealed.equals(twin));
 
     for (const [index, { damageAt }] of batch.entries()) {
       const [start, , end] = rows.subarray(index * 4);

@@ -135,7 +135,7 @@ static long take_long(int fd, struct iovec *parts, size_t room, int32_t *state) 
 }
 
 // (fd, memory, spans, count, state) -> how many new bytes of the program's were put in the spans.
-EXPORT(pairTake) {
+EXPORT_QUICK(pairTake) {
   struct iovec parts[1 + MAX_SPANS];
   size_t room, length;
   int fd = int_argument(call, 0);
@@ -157,7 +157,7 @@ EXPORT(pairTake) {
 }
 
 // (fd, memory, spans, count, urgent) -> how many bytes were sent.
-EXPORT(pairGive) {
+EXPORT_QUICK(pairGive) {
   struct iovec parts[MAX_SPANS];
   size_t total;
   int fd = int_argument(call, 0), count = spans_argument(call, 1, parts, &total);
@@ -169,7 +169,7 @@ EXPORT(pairGive) {
 }
 
 // (fd, memory, spans, count) -> how many bytes were read, from a descriptor of any kind.
-EXPORT(plainRead) {
+EXPORT_QUICK(plainRead) {
   struct iovec parts[MAX_SPANS];
   size_t total;
   int fd = int_argument(call, 0), count = spans_argument(call, 1, parts, &total);
@@ -178,7 +178,7 @@ EXPORT(plainRead) {
 }
 
 // (fd, memory, spans, count) -> how many bytes were read, from a socket that may be a blocking one.
-EXPORT(plainReceive) {
+EXPORT_QUICK(plainReceive) {
   struct iovec parts[MAX_SPANS];
   size_t total;
   int fd = int_argument(call, 0), count = spans_argument(call, 1, parts, &total);
@@ -188,7 +188,7 @@ EXPORT(plainReceive) {
 }
 
 // (fd, memory, spans, count) -> how many bytes were written.
-EXPORT(plainWrite) {
+EXPORT_QUICK(plainWrite) {
   struct iovec parts[MAX_SPANS];
   size_t total;
   int fd = int_argument(call, 0), count = spans_argument(call, 1, parts, &total);
@@ -205,7 +205,7 @@ EXPORT(plainSetBlocking) {
 }
 
 // (fd, count) consumes that many bytes.
-EXPORT(pairSkip) {
+EXPORT_QUICK(pairSkip) {
   int fd = int_argument(call, 0), count = int_argument(call, 1);
   return require(call, count >= 0, "the count is negative") ? number_result(call, skip(fd, count)) : NULL;
 }

@@ -57,13 +57,13 @@ EXPORT(localProbe) {
 }
 
 // (listener, non-blocking)
-EXPORT(localAccept) {
+EXPORT_QUICK(localAccept) {
   int fd = int_argument(call, 0), flags = int_argument(call, 1) ? SOCK_NONBLOCK : 0;
   return call->ok ? number_result(call, sys(accept4, fd, NULL, NULL, flags | SOCK_CLOEXEC)) : NULL;
 }
 
 // (fd, [pid, uid, gid])
-EXPORT(localCredentials) {
+EXPORT_QUICK(localCredentials) {
   int fd = int_argument(call, 0);
   int32_t *into = ints_argument(call, 1, 3);
   socklen_t length = sizeof(struct ucred);
@@ -126,7 +126,7 @@ EXPORT(localReceive) {
   return number_result(call, result);
 }
 
-EXPORT(localClose) {
+EXPORT_QUICK(localClose) {
   int fd = int_argument(call, 0);
   if (!call->ok) return NULL;
   set_linger_timer(LONGEST_LINGER_NS);
@@ -135,7 +135,7 @@ EXPORT(localClose) {
   return number_result(call, result);
 }
 
-EXPORT(localShutdown) {
+EXPORT_QUICK(localShutdown) {
   int fd = int_argument(call, 0), how = int_argument(call, 1);
   return call->ok ? number_result(call, sys(shutdown, fd, how)) : NULL;
 }
@@ -148,7 +148,7 @@ EXPORT(localSetOption) {
 }
 
 // (fd, level, name)
-EXPORT(localGetOption) {
+EXPORT_QUICK(localGetOption) {
   int fd = int_argument(call, 0), level = int_argument(call, 1), name = int_argument(call, 2);
   return call->ok ? number_result(call, get_option(fd, level, name)) : NULL;
 }
@@ -166,14 +166,14 @@ EXPORT(localNeverBlock) {
 }
 
 // (fd, outgoing) -> how much is queued in that direction.
-EXPORT(localQueued) {
+EXPORT_QUICK(localQueued) {
   int fd = int_argument(call, 0), outgoing = int_argument(call, 1), count = 0;
   return call->ok ? number_result(call, sys(ioctl, fd, outgoing ? SIOCOUTQ : SIOCINQ, &count) ?: count)
                   : NULL;
 }
 
 // (fd) -> 1 if it has hung up.
-EXPORT(localHungUp) {
+EXPORT_QUICK(localHungUp) {
   struct pollfd probe = {.fd = int_argument(call, 0)};
   return call->ok ? number_result(call, poll(&probe, 1, 0) > 0 && (probe.revents & POLLHUP)) : NULL;
 }
@@ -210,7 +210,7 @@ static void *record_argument(call_t *call, int index, size_t size) {
 
 // (fd, endpoint) -> the protocol of an IP socket, and where it is bound. -EXDEV if it
 // belongs to another network namespace than ours.
-EXPORT(localExamine) {
+EXPORT_QUICK(localExamine) {
   int fd = int_argument(call, 0);
   void *into = record_argument(call, 1, sizeof(endpoint_t));
   if (!call->ok) return NULL;
