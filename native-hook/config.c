@@ -236,6 +236,26 @@ bool hook_serves_http3(const hook_config_t *config, const endpoint_t *listening)
   return any_matches(&config->http3, HOOK_LISTENING, listening);
 }
 
+static bool names_listeners(const hook_rules_t *list, unsigned port, bool at_every_address) {
+  for (const hook_rule_t *rule = list->rules; rule < list->rules + list->count; rule++) {
+    if (!(rule->directions & HOOK_LISTENING) || (at_every_address && rule->has_address)) continue;
+    if (port >= rule->first_port && port <= rule->last_port) return true;
+  }
+  return false;
+}
+
+const hook_rule_t *hook_unserved_http3(const hook_config_t *config) {
+  const hook_rules_t *list = &config->http3;
+  for (const hook_rule_t *rule = list->rules; rule < list->rules + list->count; rule++) {
+    bool served = false;
+    for (unsigned port = rule->first_port; port <= rule->last_port && !served; port++)
+      served = (config->only.count == 0 || names_listeners(&config->only, port, false)) &&
+               !names_listeners(&config->except, port, true);
+    if (!served) return rule;
+  }
+  return NULL;
+}
+
 uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port) {
   for (size_t i = 0; i < config->moved_count; i++)
     if (config->moved[i].tcp == tcp_port) return config->moved[i].udp;

@@ -99,4 +99,6 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size);
 bool hook_selects_all(const hook_config_t *config);
 bool hook_selects(const hook_config_t *config, hook_direction_t direction, const endpoint_t *endpoint);
 bool hook_serves_http3(const hook_config_t *config, const endpoint_t *listening);
+// Ports of --http3 on none of which --only and --except let any listener be bridged, or NULL.
+const hook_rule_t *hook_unserved_http3(const hook_config_t *config);
 uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port);

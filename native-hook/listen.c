@@ -227,7 +227,14 @@ static int listen_candidate(hook_front_t *front, int fd, tag_t *tag, int backlog
   int result = endpoint_bound(fd, &tag->local);
   // Another thread may have made it a listener meanwhile.
   if (result < 0) return socket_is_bridged(fd, &other) ? 0 : result;
-  if (!hook_selects(front->config, HOOK_LISTENING, &tag->local)) return HOOK_PASS;
+  if (!hook_selects(front->config, HOOK_LISTENING, &tag->local)) {
+    if (hook_serves_http3(front->config, &tag->local))
+      front->report(front, (escape_t){"left-out", NULL,
+                                      "listens at an address that --only or --except leaves out, so --http3 "
+                                      "does not apply and it stays plain TCP.",
+                                      "Change those rules, or the address."});
+    return HOOK_PASS;
+  }
   if (tag->local.port == 0) return -EADDRINUSE;
   tag->backlog = backlog;
   OWNED(turn, take_turn(tag->local.port));

@@ -78,6 +78,9 @@ static hook_config_t *load_config(void) {
   static hook_config_t config;
   char fault[512];
   if (!hook_config_load(&config, fault, sizeof fault)) fail("%s.", fault);
+  const hook_rule_t *unserved = hook_unserved_http3(&config);
+  if (unserved)
+    fail("--http3 cannot serve port %u, which --only or --except leaves out.", unserved->first_port);
   return &config;
 }
 

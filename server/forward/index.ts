@@ -121,11 +121,19 @@ function serveHttp(
   address: Address,
   target: HostAndPort,
 ): () => void {
+  const isLocal = /^(localhost$|127\.|::1$)/.test(target.host);
+  const wildcard = address.host === "::" || address.host === "0.0.0.0";
+  if (target.port === address.port && (target.host === address.host || (wildcard && isLocal))) {
+    throw new UserError(
+      `--http3 takes TCP port ${address.port} for HTTPS, so the service cannot be there too. Give it another port or address`,
+    );
+  }
   const site = new Site(
     hub,
     { address },
     address.port,
     ({ accept, refuse }) => void forwarder.toService(target, accept, refuse),
+    target.port,
   );
   const stopTcp = takeTcp(hub, address, (fd) => site.takeTcp(fd));
   forwarder.site = site;

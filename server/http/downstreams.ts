@@ -8,6 +8,11 @@ import type { Downstream } from "./relay.js";
 
 const GONE = new Error("the client has gone") as Parameters<Required<ExchangeHandler>["onError"]>[0];
 
+/** Browsers read each of these fields by itself, and not as part of a list. */
+const APART = /^(set-cookie|(www|proxy)-authenticate|strict-transport-security|content-disposition)$/;
+/** These are no lists either, but Node sends only one of each. */
+const SINGLE = /^(age|content-(location|range)|date|etag|expires|last-modified|location|retry-after)$/;
+
 /** Node wants the values of one name together. */
 function grouped(fields: readonly string[]): Record<string, string | string[]> {
   const groups: Record<string, string | string[]> = Object.create(null);
@@ -15,7 +20,8 @@ function grouped(fields: readonly string[]): Record<string, string | string[]> {
     const earlier = groups[fields[i]];
     const value = fields[i + 1];
     if (earlier === undefined) groups[fields[i]] = value;
-    else groups[fields[i]] = fields[i] === "set-cookie" ? [earlier, value].flat() : `${earlier}, ${value}`;
+    else if (APART.test(fields[i])) groups[fields[i]] = [earlier, value].flat();
+    else if (!SINGLE.test(fields[i])) groups[fields[i]] = `${earlier}, ${value}`;
   }
   return groups;
 }
@@ -87,6 +93,7 @@ abstract class NodeDownstream implements Downstream {
 
 export class Http2Downstream extends NodeDownstream {
   private received: Section | undefined;
+  private awaitsTrailers = false;
 
   constructor(
     private readonly stream: http2.ServerHttp2Stream,
@@ -112,6 +119,17 @@ export class Http2Downstream extends NodeDownstream {
     stream.end();
   }
 
+  /** Some clients stop sending once they have the response, and wait to hear that they may (RFC 9113 section 8.1). */
+  override stopReading(): void {
+    const { stream } = this;
+    super.stopReading();
+    // Node sends the response's end one turn later, and the reset must not overtake it.
+    const reset = (): unknown =>
+      setImmediate(() => setImmediate(() => stream.state.remoteClose || stream.close()));
+    stream.once(this.awaitsTrailers ? "wantTrailers" : "finish", reset);
+    if (!this.awaitsTrailers && stream.writableFinished) reset();
+  }
+
   cancel(): void {
     this.stream.destroy(new Error("the response was cut"));
   }
@@ -123,6 +141,7 @@ export class Http2Downstream extends NodeDownstream {
   protected begin(status: number, fields: string[]): void {
     // While Node waits for trailers, nothing but `end` can make the response look whole.
     const waitForTrailers = !isBodiless(this.method, status) && status !== 205;
+    this.awaitsTrailers = waitForTrailers;
     this.stream.respond({ ...grouped(fields), ":status": status }, { waitForTrailers });
   }
 

@@ -168,7 +168,7 @@ export class Https {
     const server = tls.createServer({
       key: keyOf(identity),
       cert: identity.chain.join(""),
-      ALPNProtocols: ["h2", "http/1.1"],
+      ALPNProtocols: ["h2", "http/1.1", "http/1.0"],
       minVersion: "TLSv1.2",
       allowHalfOpen: false,
       // The visitor's pass judges the chain, which a resumed session would not show in full.

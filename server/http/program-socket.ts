@@ -6,6 +6,7 @@ import { reactor } from "../../src/stack.js";
 import type { FarHandler, FarSide, FarStream } from "../local/far-side.js";
 import type { PathInfo } from "../local/protocol.js";
 import { StreamCode } from "../peers/api.js";
+import { ResponseHeads } from "./response-head.js";
 
 const HALF = 256 * 1024;
 /** What is read from the program at once while its client has no room. A stalled request holds a few of these. */
@@ -131,6 +132,9 @@ export class ProgramSocket extends Duplex {
   idle = false;
   /** Where the response goes, which says how much is worth reading. */
   reader: { readonly room: number } | undefined;
+  /** The program has said that it takes no further request here. */
+  spent = false;
+  readonly heads = new ResponseHeads();
   private readonly side: Side = new Side(this);
   private resets = false;
 
@@ -171,7 +175,9 @@ export class ProgramSocket extends Duplex {
   /** Returns whether there is room for more. */
   receive(chunk: Buffer | null): boolean {
     if (this.idle) this.destroy();
-    return this.destroyed || this.push(chunk);
+    if (this.destroyed) return true;
+    const bytes = chunk && this.heads.pass(chunk);
+    return bytes?.length === 0 || this.push(bytes);
   }
 
   /** What the program wrote before its reset may be a whole response, and is read first. */

@@ -23,7 +23,7 @@ const GATHER_BYTES = 64 * 1024;
 const GATHER_TIME = 250;
 /** Pieces of content cost memory whatever their size, so no more than this many wait for the program. */
 const MAX_PIECES = 64;
-/** Seconds for which a request that should have no content may lack its end. The program cannot time that out. */
+/** Seconds for which a request may stand still before the program has seen it, or after it has answered. */
 const MAX_UNFINISHED = 60;
 const MAX_INFORMATIONAL = 16;
 
@@ -50,6 +50,8 @@ export interface Downstream {
 export interface RelayHost {
   readonly upstream: Upstream;
   readonly forwarding: readonly string[];
+  /** The port that the program believes its clients to use. */
+  readonly programPort: number;
   /** The program failed to answer, or to finish. */
   onFailure(cause: string): void;
   onRelayEnd(relay: Relay): void;
@@ -90,6 +92,8 @@ export class Relay implements ExchangeHandler {
   /** Writes that the program has yet to take. */
   private pieces = 0;
   private timer: NodeJS.Timeout | undefined;
+  /** The program's response is whole, and its end waits for that of the request. */
+  private answered = false;
   private over = false;
 
   constructor(
@@ -109,6 +113,7 @@ export class Relay implements ExchangeHandler {
 
   /** Called each second. */
   age(): void {
+    if (this.answered) this.guard(() => this.concludeIfDue(++this.unfinished > MAX_UNFINISHED));
     if (this.request || ++this.unfinished <= MAX_UNFINISHED) return;
     answer(this.client, this.head.method, 408, "The request did not end.");
     this.finish(false);
@@ -159,7 +164,12 @@ export class Relay implements ExchangeHandler {
   }
 
   private proceed(): void {
-    this.guard(() => (this.request ? this.forward(this.request) : this.start(false)));
+    this.unfinished = 0;
+    this.guard(() => {
+      if (this.request) this.forward(this.request);
+      else this.start(false);
+      if (this.answered) this.concludeIfDue(false);
+    });
   }
 
   private start(again: boolean): void {
@@ -249,18 +259,33 @@ export class Relay implements ExchangeHandler {
     const { statusCode = 0, rawHeaders } = response;
     checkCoding(rawHeaders);
     if (statusCode < 200) throw new Error(`its final status is ${statusCode}`);
-    client.respond(statusCode, { fields: responseFields(rawHeaders, this.head.authority) });
+    const fields = responseFields(statusCode, rawHeaders, this.head.authority, this.host.programPort);
+    client.respond(statusCode, { fields });
+    const request = this.request as http.ClientRequest;
+    if (!this.ended && !request.shouldKeepAlive) {
+      // Node would end the connection with the response, though the program may still be reading.
+      request.shouldKeepAlive = true;
+      (response.socket as unknown as ProgramSocket).spent = true;
+    }
     if (response.complete) {
       for (let chunk = response.read(); chunk; chunk = response.read()) client.write(chunk);
-      this.conclude(response);
+      this.concludeIfDue(false);
       return;
     }
     (response.socket as unknown as ProgramSocket).reader = client;
     response.on("data", (chunk: Buffer) => this.guard(() => client.write(chunk) || response.pause()));
-    response.on("end", () => this.guard(() => this.conclude(response)));
+    response.on("end", () => this.guard(() => this.concludeIfDue(false)));
   }
 
-  private conclude({ rawTrailers }: http.IncomingMessage): void {
+  /**
+   * The response is whole. A program may say yes first and read the content later, and the end of the response
+   * would stop the client from sending it. Only an error says that it is not wanted (RFC 9112 section 9.5).
+   */
+  private concludeIfDue(stalled: boolean): void {
+    const { rawTrailers, statusCode = 0 } = this.response as http.IncomingMessage;
+    const program = this.request?.socket as unknown as ProgramSocket;
+    this.answered = true;
+    if (!this.ended && !stalled && statusCode < 400 && !program.isOver && !program.destroyed) return;
     this.client.end(rawTrailers.length > 0 ? { fields: endToEnd(rawTrailers) } : undefined);
     if (!this.ended) this.client.stopReading();
     this.finish(this.ended);

@@ -51,6 +51,7 @@ export class Site implements Venue {
     where: RouteRequest,
     readonly port: number,
     private readonly call: (call: Call) => void,
+    readonly programPort = port,
   ) {
     keyOf(hub.security.identity);
     this.listening = hub.route(where, [HTTP3_ALPN], (host, connection) => takeQuic(this, host, connection));

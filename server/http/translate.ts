@@ -61,14 +61,24 @@ export function endToEnd(raw: readonly string[]): string[] {
   return fields;
 }
 
-/** The program believes that it speaks plain HTTP, and its redirects to itself say so. */
-export function responseFields(raw: readonly string[], authority: string): string[] {
+/** The program believes that it speaks plain HTTP on its own port, and its redirects to itself say so. */
+function relocated(location: string, authority: string, programPort: number): string {
+  const [origin, named = ""] = /^http:\/\/([^/?#]*)/.exec(location.toLowerCase()) ?? [];
+  const asked = authority.toLowerCase();
+  const own = `${asked.replace(/:\d*$/, "")}:${programPort}`;
+  const ours = origin && (named === asked || named === own || `${named}:80` === own);
+  return ours ? `https://${authority}${location.slice(origin.length)}` : location;
+}
+
+export function responseFields(
+  status: number,
+  raw: readonly string[],
+  authority: string,
+  programPort: number,
+): string[] {
   const fields = endToEnd(raw);
-  for (let i = 0; i < fields.length; i += 2) {
-    if (fields[i] !== "location") continue;
-    const target = /^http:\/\/([^/?#]*)/i.exec(fields[i + 1]);
-    if (target?.[1].toLowerCase() === authority.toLowerCase())
-      fields[i + 1] = `https${fields[i + 1].slice(4)}`;
-  }
-  return fields;
+  for (let i = 0; i < fields.length; i += 2)
+    if (fields[i] === "location") fields[i + 1] = relocated(fields[i + 1], authority, programPort);
+  // It may have no length (RFC 9110 section 8.6), and HTTP/2 clients refuse one that has.
+  return status === 204 ? fields.filter((_, i) => fields[i & ~1] !== "content-length") : fields;
 }

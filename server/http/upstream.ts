@@ -82,7 +82,8 @@ export class Upstream extends http.Agent {
 
   private keep(socket: ProgramSocket): void {
     if (socket.readableLength > 0 || socket.readableEnded || socket.isOver) socket.destroy();
-    if (socket.destroyed) return;
+    else if (socket.spent) socket.destroySoon();
+    if (socket.destroyed || socket.spent) return;
     socket.idle = true;
     socket.reader = undefined;
     this.idle.push({ socket, since: now() });
@@ -93,5 +94,6 @@ export class Upstream extends http.Agent {
 
 function hand(socket: ProgramSocket, request: http.ClientRequest): void {
   socket.idle = false;
+  socket.heads.expect();
   request.onSocket(socket as unknown as Socket);
 }

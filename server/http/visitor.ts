@@ -36,6 +36,8 @@ export interface Venue {
   readonly hub: Hub;
   /** The program's TCP port, which trust goes by. */
   readonly port: number;
+  /** The same, unless the program is behind `forward`. */
+  readonly programPort: number;
   readonly visitors: Set<Visitor>;
   /** A client whose handshake ends now should go to whoever has the port next. */
   readonly closed: boolean;
@@ -58,6 +60,10 @@ class Route implements RelayHost {
   ) {
     this.upstream = new Upstream((socket) => venue.connect(socket, local, remote));
     this.forwarding = forwardingFields(remote.host);
+  }
+
+  get programPort(): number {
+    return this.venue.programPort;
   }
 
   onFailure(cause: string): void {

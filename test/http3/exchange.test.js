@@ -372,3 +372,36 @@ test("many exchanges with changing fields arrive whole across a bad path, and a 
   sim.until(() => slow.ended);
   assert.ok(slow.body.equals(large));
 });
+
+test("a request of 0-RTT may use the settings that its client remembers, and they are sent unchanged", () => {
+  const script = new Script("server", { tls: { tickets: ticketKeeper(), earlyData: true } }).run();
+  // Tickets outlive an upgrade, so a change to these must also end their 0-RTT.
+  const remembered = join(1, 16_384, 6, 65_536, 7, 100);
+  const sent = () => script.theirs(CONTROL).frames[0].payload.subarray(0, remembered.length);
+  assert.deepEqual(sent(), remembered);
+  script.incoming = [];
+  script.dial({ tls: { ticket: script.dialled.tickets[0], earlyData: true } });
+  const value = "x".repeat(16_384 - 33);
+  script.quic.handler.onEarlyData = () => {
+    script.uni(CONTROL, frame(SETTINGS));
+    for (let count = 0; count < 100; count++) script.bidi().end(frame(HEADERS, [2, 0], lines(GET), [0x80]));
+    script.uni(ENCODER, prefixed(0x20, 5, 16_384), insertion("a", value));
+  };
+  script.run(200);
+  assert.ok(script.quic.handshake.summary.earlyData);
+  assert.deepEqual(sent(), remembered);
+  assert.equal(script.requests.filter(({ head }) => head.fields[1] === value).length, 100);
+});
+
+test("an unknown error code ends only its stream, and only an unanswered request counts as rejected", () => {
+  const script = new Script("client");
+  const [unknown, answered, later] = [script.ask(), script.ask(), script.ask()];
+  answered.raw.write(headers(OK));
+  script.run();
+  unknown.raw.stream.reset(0x1f * 9 + 0x21);
+  answered.raw.stream.reset(0x10b);
+  later.raw.end(headers(OK));
+  script.run();
+  for (const { error } of [unknown, answered]) assert.match(error.message, /cancelled/);
+  assert.deepEqual([later.ended, script.closedWith], [true, undefined]);
+});

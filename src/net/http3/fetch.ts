@@ -1,12 +1,11 @@
 // `fetch` over HTTP/3: what the Fetch standard asks for around one request.
-import { Duplex } from "node:stream";
-import zlib from "node:zlib";
 import type { ResponseHead } from "../../http3/message.js";
 import { QuicError } from "../../quic/errors.js";
 import { messageOf } from "../../text.js";
 import { alertName } from "../../tls/alert.js";
 import { fieldsOf, hasTrailers, pairsOf, trailersOf, withTrailers } from "./bodies.js";
 import { type Answer, type Attempt, call, Repeatable } from "./call.js";
+import { decoded } from "./codings.js";
 import { type ClientOptions, Pool } from "./pool.js";
 
 const MAX_REDIRECTS = 20;
@@ -20,12 +19,6 @@ const OF_CONTENT = [
   "content-type",
 ];
 const OF_ORIGIN = ["authorization", "cookie", "host", "proxy-authorization"];
-const DECODERS = new Map<string, () => Duplex>([
-  ["gzip", zlib.createGunzip],
-  ["x-gzip", zlib.createGunzip],
-  ["deflate", zlib.createInflate],
-  ["br", zlib.createBrotliDecompress],
-]);
 
 export interface FetchInit extends RequestInit {
   /** Gets each informational response, such as 103. */
@@ -43,8 +36,34 @@ type Content = Blob | ReadableStream<Uint8Array> | null;
 
 async function contentOf(request: Request, given: FetchInit["body"]): Promise<Content> {
   if (given instanceof Blob) return given;
-  const whole = given !== undefined && given !== null && !(Symbol.asyncIterator in Object(given));
-  return whole ? request.blob() : request.body;
+  if (!request.body) return null;
+  try {
+    // A Request tells in no other way whether its body was made from a stream: this mode refuses one that was.
+    return new Request(request, { method: "POST", mode: "no-cors", cache: "default" } as RequestInit).blob();
+  } catch {
+    return request.body;
+  }
+}
+
+/** The fields that the standard makes of a request's options, where it has none of those names. */
+function headersOf(request: Request): Headers {
+  const headers = new Headers(request.headers);
+  const fresh = request.cache === "no-store" || request.cache === "reload";
+  const implied = {
+    accept: "*/*",
+    pragma: fresh && "no-cache",
+    "cache-control": fresh ? "no-cache" : request.cache === "no-cache" && "max-age=0",
+  };
+  for (const [name, value] of Object.entries(implied))
+    if (value && !headers.has(name)) headers.set(name, value);
+  return headers;
+}
+
+/** Nothing else sets these, and a clone would lose them. */
+function described(response: Response, facts: PropertyDescriptorMap): Response {
+  const clone = (): Response =>
+    withTrailers(described(Response.prototype.clone.call(response), facts), () => trailersOf(response));
+  return Object.defineProperties(response, { ...facts, clone: { value: clone } });
 }
 
 async function withRetries(pool: Pool, attempt: Attempt, repeatable: boolean): Promise<Answer> {
@@ -60,12 +79,11 @@ async function withRetries(pool: Pool, attempt: Attempt, repeatable: boolean): P
 
 function responseOf({ head, body, bodies }: Answer, url: URL, redirected: boolean): Response {
   const headers = new Headers(pairsOf(head));
-  const decoder = body && DECODERS.get(headers.get("content-encoding")?.toLowerCase() ?? "");
-  const content = decoder ? body.pipeThrough(Duplex.toWeb(decoder())) : body;
-  // The constructor takes no status above 599, and nothing sets the rest.
-  const response = new Response(content, { status: Math.min(head.status, 599), headers });
-  Object.defineProperties(response, {
+  const content = body && decoded(body, headers.get("content-encoding"));
+  // The constructor takes no status above 599.
+  const response = described(new Response(content, { status: Math.min(head.status, 599), headers }), {
     status: { value: head.status },
+    type: { value: "basic" },
     url: { value: url.href.replace(/#.*/, "") },
     redirected: { value: redirected },
   });
@@ -73,13 +91,12 @@ function responseOf({ head, body, bodies }: Answer, url: URL, redirected: boolea
 }
 
 async function follow(pool: Pool, request: Request, init: FetchInit): Promise<Response> {
-  const headers = new Headers(request.headers);
+  const headers = headersOf(request);
   const onInformational = (head: ResponseHead): void =>
     init.onInformational?.(head.status, new Headers(pairsOf(head)));
   let content = await contentOf(request, init.body);
   let { method } = request;
   let url = new URL(request.url);
-  if (!headers.has("accept")) headers.set("accept", "*/*");
   for (let redirects = 0; ; redirects++) {
     if (url.protocol !== "https:") throw new Error(`HTTP/3 needs an https URL, not ${url.protocol}`);
     if (content instanceof Blob) headers.set("content-length", `${content.size}`);
@@ -109,6 +126,7 @@ async function follow(pool: Pool, request: Request, init: FetchInit): Promise<Re
       for (const name of OF_CONTENT) headers.delete(name);
     } else if (!repeatable) throw new Error("a body that is a stream cannot follow a redirect");
     const next = new URL(Buffer.from(location, "latin1").toString(), url);
+    if (next.username || next.password) throw new Error("a redirect's URL has a user name or password");
     if (next.origin !== url.origin) for (const name of OF_ORIGIN) headers.delete(name);
     url = next;
   }
@@ -120,6 +138,8 @@ export function createClient(options: ClientOptions = {}): Client {
     async fetch(input, init = {}) {
       const request = new Request(input, init);
       if (request.integrity) throw new TypeError("the integrity option is not supported");
+      if (request.referrer.startsWith("http"))
+        throw new TypeError("the referrer option is not supported; set the Referer header");
       if (input instanceof Request && hasTrailers(input)) withTrailers(request, () => trailersOf(input));
       try {
         return await follow(pool, request, init);

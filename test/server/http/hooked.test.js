@@ -1,12 +1,14 @@
 // `run --http3`, with a program under the hook.
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import net from "node:net";
 import { test } from "node:test";
 import { createClient } from "quicify/http3";
+import { writeReply } from "#server/local/protocol";
 import { freePort } from "../../interop/support/peers.js";
 import { writeIdentity } from "../../support/certificates.js";
 import { needs } from "../../support/needs.js";
-import { host, run, servingHost, start, tempFolder, until } from "../../support/processes.js";
+import { host, ROOT, run, servingHost, start, tempFolder, until } from "../../support/processes.js";
 import { identity } from "./support.js";
 
 const PYTHON = "/usr/bin/python3";
@@ -138,3 +140,56 @@ test("what --http3 cannot do is refused by name", needs(PYTHON, "ssh-agent", "ss
   );
   await machine.server.waitFor(/--http3 cannot be used with --signer ssh-agent/);
 });
+
+test(
+  "a port that --only or --except leaves out is refused, and an address is reported",
+  needs(PYTHON),
+  async (t) => {
+    const machine = await servingHost(t);
+    const outcome = (flags, program = ["true"]) => machine.start(program, { flags }).exited;
+    for (const rule of ["--only=9000", "--only=connect", "--except=8000-8100", "--except=listen"]) {
+      const { status, stderr } = await outcome(["--http3=9000,8020", rule]);
+      assert.equal(status, 125, rule);
+      assert.match(stderr, /--http3 cannot serve port 8020, which --only or --except leaves out/);
+    }
+    for (const rule of [
+      "--only=listen:127.0.0.1",
+      "--except=connect",
+      "--except=8020",
+      "--except=10.0.0.0/8",
+    ])
+      assert.equal((await outcome(["--http3=8020-8021", rule])).status, 0, rule);
+
+    const port = await freePort("127.0.0.1");
+    const listens = [PYTHON, "-c", `import socket; socket.create_server(("127.0.0.1", ${port}))`];
+    for (const hook of ["preload", "syscall"]) {
+      const { stderr } = await outcome(["--http3", port, "--except=127.0.0.0/8", "--hook", hook], listens);
+      await until(
+        () => /python3.*--http3 does not apply/.test(stderr + machine.server.stderr),
+        `the report of ${hook}`,
+      );
+      machine.server.stderr = "";
+    }
+  },
+);
+
+test(
+  "a server that takes the listener without knowing --http3 fails the listen",
+  needs(PYTHON),
+  async (t) => {
+    const socket = `${tempFolder(t)}/old`;
+    const old = net.createServer((hook) =>
+      hook.on("error", () => {}).once("data", () => hook.end(writeReply(0, Buffer.alloc(0)))),
+    );
+    await once(old.listen(socket).unref(), "listening");
+    const port = await freePort("127.0.0.1");
+    const program = [PYTHON, "-c", `import socket; socket.create_server(("127.0.0.1", ${port}))`];
+    const atTerminal = [PYTHON, "-c", "import pty, sys; pty.spawn(sys.argv[1:])"];
+    const { stdout } = await run(
+      t,
+      [...atTerminal, `${ROOT}/scripts/quicify`, "run", "-u", socket, "--http3", port, "--", ...program],
+      { env: { QUICIFY_HOME: tempFolder(t) } },
+    );
+    assert.match(stdout, /too old for --http3.*Protocol not supported/s);
+  },
+);

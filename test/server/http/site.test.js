@@ -9,6 +9,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { createClient } from "quicify/http3";
 import { idOfKey } from "#server/trust/id";
 import { HEAD_OF_GET } from "../../http3/script.js";
+import { freePort } from "../../interop/support/peers.js";
 import { selfSigned, writeIdentity } from "../../support/certificates.js";
 import { needs } from "../../support/needs.js";
 import { host, run, tempFolder, until } from "../../support/processes.js";
@@ -189,5 +190,13 @@ test("what --http3 cannot do is refused by name", async (t) => {
   const refusal = async (...args) =>
     (await host(t).quicify(["forward", "from-quic", "--http3", ...args, 9], { check: false })).stderr;
   assert.match(await refusal(`127.0.0.1:${taken.address().port}`), /cannot listen on TCP/);
+  const port = await freePort("127.0.0.1");
+  for (const own of [port, `127.0.0.1:${port}`]) {
+    const flags = ["forward", "from-quic", "--http3", own, port];
+    assert.match(
+      (await host(t).quicify(flags, { check: false })).stderr,
+      /--http3 takes TCP port \d+ for HTTPS/,
+    );
+  }
   assert.match(await refusal("--alpn", "h3", "127.0.0.1:9"), /--http3 .* --alpn/);
 });

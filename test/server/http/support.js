@@ -53,12 +53,14 @@ export async function front(t, program, { flags = ["--allow-anyone"] } = {}) {
     program.address().port,
   ]);
   await forward.waitFor(/"forwarding"/);
+  return { machine, forward, ...clientsOf(t, port) };
+}
+
+export function clientsOf(t, port) {
   const origin = `https://localhost:${port}`;
   const client = createClient({ ca: identity.cert });
   const overTcp = { host: "127.0.0.1", port, servername: "localhost", ca: identity.cert };
   return {
-    machine,
-    forward,
     port,
     origin,
     fetch: (path, init) => client.fetch(origin + path, init),
