@@ -18,6 +18,7 @@ const KINDS = [
   "inherited",
   "undumpable",
   "own-supervisor",
+  "left-out",
 ];
 
 export interface Escape {

@@ -148,7 +148,7 @@ test(
     const machine = await servingHost(t);
     const outcome = (flags, program = ["true"]) => machine.start(program, { flags }).exited;
     for (const rule of ["--only=9000", "--only=connect", "--except=8000-8100", "--except=listen"]) {
-      const { status, stderr } = await outcome(["--http3=9000,8020", rule]);
+      const { status, stderr } = await outcome(["--http3=8020,9000", rule]);
       assert.equal(status, 125, rule);
       assert.match(stderr, /--http3 cannot serve port 8020, which --only or --except leaves out/);
     }
