@@ -24,7 +24,7 @@ import type { ProxyOptions } from "./proxy.js";
 import { SessionFile } from "./session.js";
 
 /** qperf knows only P-256. Offering anything else first would add a round trip to every connection time. */
-const QPERF_GROUPS: readonly GroupName[] = ["p256", "x25519", "x25519mlkem768", "p384"];
+const QPERF_GROUPS: readonly GroupName[] = ["p256", "x25519", "x25519mlkem768", "p384", "p521"];
 
 /** A file that cannot be written is reported before the measurement, and not during it. */
 function prepare(file: string, mode: "a" | "w"): string {

@@ -11,7 +11,7 @@ export const NO_ALPN = "";
  * poem-quicly accepts at a client's first packet, and dies if its program writes before the ClientHello has been
  * answered. So the hello must fit in one packet, with a share in the one group that it has.
  */
-export const NO_ALPN_GROUPS: readonly GroupName[] = ["p256", "x25519mlkem768", "x25519", "p384"];
+export const NO_ALPN_GROUPS: readonly GroupName[] = ["p256", "x25519mlkem768", "x25519", "p384", "p521"];
 
 export function followPoem(connection: Connection): void {
   connection.closeEndsStreams = connection.presumesStream = true;

@@ -2,7 +2,7 @@ import type { AeadName, PacketProtection } from "./packet-protection.js";
 
 export type EngineName = "openssl" | "ipsec-mb" | "noble";
 export type HashName = "sha256" | "sha384";
-export type CurveName = "x25519" | "p256" | "p384";
+export type CurveName = "x25519" | "p256" | "p384" | "p521";
 
 export const HASH_LENGTH: Readonly<Record<HashName, number>> = { sha256: 32, sha384: 48 };
 

@@ -2,13 +2,14 @@
 import { ecb, gcm } from "@noble/ciphers/aes.js";
 import { chacha20poly1305, hchacha } from "@noble/ciphers/chacha.js";
 import { x25519 } from "@noble/curves/ed25519.js";
-import { p256, p384 } from "@noble/curves/nist.js";
+import { p256, p384, p521 } from "@noble/curves/nist.js";
 import { hmac } from "@noble/hashes/hmac.js";
 import { sha256, sha384 } from "@noble/hashes/sha2.js";
 import type { CryptoEngine } from "./engine.js";
 import { type AeadName, Column, type HeaderKey, type PacketKey, TAG_LENGTH } from "./packet-protection.js";
 
 const HASHES = { sha256, sha384 };
+const NIST_CURVES = { p256, p384, p521 };
 const AEADS = { "aes-128-gcm": gcm, "aes-256-gcm": gcm, "chacha20-poly1305": chacha20poly1305 };
 
 const SIGMA = new Uint32Array(new TextEncoder().encode("expand 32-byte k").buffer);
@@ -116,7 +117,7 @@ export const nobleEngine: CryptoEngine = {
       const { secretKey, publicKey } = x25519.keygen();
       return { publicKey, agree: (peerKey) => x25519.getSharedSecret(secretKey, peerKey) };
     }
-    const nist = curve === "p256" ? p256 : p384;
+    const nist = NIST_CURVES[curve];
     const secretKey = nist.utils.randomSecretKey();
     return {
       publicKey: nist.getPublicKey(secretKey, false),

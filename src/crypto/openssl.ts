@@ -70,6 +70,8 @@ function x25519Agreement(): KeyAgreement {
   };
 }
 
+const NIST_CURVES = { p256: "prime256v1", p384: "secp384r1", p521: "secp521r1" };
+
 function nistAgreement(curve: string): KeyAgreement {
   const ecdh = crypto.createECDH(curve);
   return { publicKey: ecdh.generateKeys(), agree: (peerKey) => ecdh.computeSecret(peerKey) };
@@ -107,6 +109,5 @@ export const opensslEngine: CryptoEngine = {
     }
   },
 
-  keyAgreement: (curve) =>
-    curve === "x25519" ? x25519Agreement() : nistAgreement(curve === "p256" ? "prime256v1" : "secp384r1"),
+  keyAgreement: (curve) => (curve === "x25519" ? x25519Agreement() : nistAgreement(NIST_CURVES[curve])),
 };

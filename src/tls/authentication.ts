@@ -5,15 +5,16 @@ import crypto from "node:crypto";
 import { Alert } from "./alert.js";
 import { readCertificate } from "./certificate.js";
 import { concat, fromText, integer, vector } from "./codec.js";
+import { certificateMessage, expandCertificate } from "./compression.js";
 import type { Context, Role, Secrets } from "./context.js";
 import { Level, TlsError } from "./handshake.js";
 import { after, type Expecting, type Signing, type State } from "./machine.js";
 import {
+  type CertificateRequest,
   HEADER_LENGTH,
   MessageType,
   parseCertificate,
   parseCertificateVerify,
-  writeCertificate,
   writeMessage,
 } from "./messages.js";
 import type {
@@ -39,16 +40,22 @@ function signedContent(context: Context, secrets: Secrets, signer: Role): Uint8A
 export interface Proof {
   readonly credentials: Credentials;
   readonly scheme: SchemeName;
+  /** Those that the peer takes. */
+  readonly compressions: readonly number[];
 }
 
-export function proofFor(credentials: Credentials, accepted: readonly number[]): Proof | undefined {
-  const scheme = credentials.signer.schemes.find((name) => accepted.includes(SCHEMES[name].id));
-  return scheme && { credentials, scheme };
+export function proofFor(
+  credentials: Credentials,
+  { schemes, compressions }: CertificateRequest,
+): Proof | undefined {
+  const scheme = credentials.signer.schemes.find((name) => schemes.includes(SCHEMES[name].id));
+  return scheme && { credentials, scheme, compressions };
 }
 
 export function sendProof(context: Context, secrets: Secrets, proof: Proof, next: () => State): Signing {
   const { credentials, scheme } = proof;
-  context.send(Level.Handshake, writeCertificate(credentials.chain));
+  const method = context.config.compressions.find(({ id }) => proof.compressions.includes(id));
+  context.send(Level.Handshake, certificateMessage(credentials.chain, method));
   return {
     signer: credentials.signer,
     scheme,
@@ -89,8 +96,10 @@ export function expectCertificate(
   demand: ClientAuth & Pick<ClientTlsOptions, "beforeVerify">,
   next: () => State,
 ): Expecting {
+  const { compressions } = context.config;
   function onCertificate(message: Uint8Array): State {
-    const chain = parseCertificate(message).map((certificate) => new Uint8Array(certificate));
+    const plain = message[0] === MessageType.Certificate ? message : expandCertificate(message, compressions);
+    const chain = parseCertificate(plain).map((certificate) => new Uint8Array(certificate));
     context.transcript.add(message);
     if (chain.length > 0) {
       return after(demand.beforeVerify?.(readCertificate(chain)), () =>
@@ -101,7 +110,8 @@ export function expectCertificate(
     const alert = context.peer === "client" ? Alert.CertificateRequired : Alert.DecodeError;
     throw new TlsError(alert, `the ${context.peer} sent no certificate`);
   }
-  return { level: Level.Handshake, on: { [MessageType.Certificate]: onCertificate } };
+  const compressed = compressions.length > 0 && { [MessageType.CompressedCertificate]: onCertificate };
+  return { level: Level.Handshake, on: { [MessageType.Certificate]: onCertificate, ...compressed } };
 }
 
 function expectCertificateVerify(

@@ -2,7 +2,14 @@
 import { HASH_LENGTH } from "../crypto/engine.js";
 import { concat, EMPTY, fromText, integer, vector } from "./codec.js";
 import type { Context } from "./context.js";
-import { Extension, type Extensions, writeCodes, writeKeyShare, writeProtocols } from "./extensions.js";
+import {
+  Extension,
+  type Extensions,
+  offerCompressions,
+  writeCodes,
+  writeKeyShare,
+  writeProtocols,
+} from "./extensions.js";
 import type { OfferedShare } from "./groups.js";
 import { Level } from "./handshake.js";
 import { KeySchedule } from "./key-schedule.js";
@@ -38,6 +45,7 @@ function extensionsOf({ config }: Context, offer: Offer): Extensions {
   extensions.set(Extension.SupportedVersions, vector(1, integer(2, TLS_1_3)));
   extensions.set(Extension.SupportedGroups, writeCodes(config.groups.map((group) => group.id)));
   extensions.set(Extension.SignatureAlgorithms, writeCodes(ANNOUNCED_SCHEMES));
+  offerCompressions(extensions, config.compressions);
   extensions.set(Extension.TransportParameters, offer.transportParameters);
   extensions.set(Extension.KeyShare, vector(2, ...shares));
   extensions.set(Extension.PskKeyExchangeModes, vector(1, integer(1, PSK_WITH_KEY_EXCHANGE)));

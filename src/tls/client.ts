@@ -30,6 +30,7 @@ import {
 import { KeySchedule } from "./key-schedule.js";
 import { after, type Expecting, Machine, type State } from "./machine.js";
 import {
+  type CertificateRequest,
   HOST_NAME,
   MessageType,
   parseCertificateRequest,
@@ -250,7 +251,7 @@ function expectServerProof(client: Client, secrets: Secrets): Expecting {
   const { context } = client;
   const { verify } = client.standing;
   if (!verify) throw new TlsError(Alert.UnknownPskIdentity, "the server took none of our pre-shared keys");
-  const certificate = (requested: readonly number[] | undefined): Expecting =>
+  const certificate = (requested: CertificateRequest | undefined): Expecting =>
     expectCertificate(context, secrets, { verify, beforeVerify: client.options.beforeVerify }, () =>
       expectFinished(context, secrets, () => finish(client, secrets, requested, undefined)),
     );
@@ -264,11 +265,10 @@ function expectServerProof(client: Client, secrets: Secrets): Expecting {
   };
 }
 
-/** `requested` holds the schemes of the server's CertificateRequest, if it sent one. */
 function finish(
   client: Client,
   secrets: Secrets,
-  requested: readonly number[] | undefined,
+  requested: CertificateRequest | undefined,
   resumed: Session | undefined,
 ): State {
   const { context } = client;

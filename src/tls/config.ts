@@ -3,6 +3,7 @@ import type { CryptoEngine } from "../crypto/engine.js";
 import { opensslEngine } from "../crypto/openssl.js";
 import { printable } from "../text.js";
 import { fromText, toText } from "./codec.js";
+import { COMPRESSIONS, type Compression } from "./compression.js";
 import { GROUPS, type Group } from "./groups.js";
 import type { CipherSuite } from "./handshake.js";
 import type { Alpn, ClientTlsOptions, CommonTlsOptions, ExternalPsk, ServerPolicy } from "./options.js";
@@ -12,6 +13,7 @@ export interface Config {
   readonly engine: CryptoEngine;
   readonly suites: readonly CipherSuite[];
   readonly groups: readonly Group[];
+  readonly compressions: readonly Compression[];
   readonly keyLog: ((line: string) => void) | undefined;
 }
 
@@ -35,6 +37,10 @@ export function configure(options: CommonTlsOptions): Config {
     engine: options.crypto ?? opensslEngine,
     suites: pick("cipher suite", SUITES, (suite) => suite.aead, options.suites),
     groups: pick("key exchange group", GROUPS, (group) => group.name, options.groups),
+    compressions:
+      options.certificateCompression?.length === 0
+        ? []
+        : pick("certificate compression", COMPRESSIONS, ({ name }) => name, options.certificateCompression),
     keyLog: options.keyLog,
   };
 }

@@ -8,6 +8,7 @@ export enum Extension {
   SupportedGroups = 10,
   SignatureAlgorithms = 13,
   Alpn = 16,
+  CompressCertificate = 27,
   PreSharedKey = 41,
   EarlyData = 42,
   SupportedVersions = 43,
@@ -80,6 +81,16 @@ export function readCodes(reader: Reader): number[] {
 
 export function writeCodes(codes: readonly number[]): Uint8Array {
   return vector(2, ...codes.map((code) => integer(2, code)));
+}
+
+/** The ways in which the sender takes a certificate compressed (RFC 8879 section 3). */
+export function compressionsIn(extensions: Extensions): number[] {
+  return optional(extensions, Extension.CompressCertificate, (reader) => reader.list(1, 2, readCode)) ?? [];
+}
+
+export function offerCompressions(extensions: Extensions, methods: readonly { readonly id: number }[]): void {
+  if (methods.length > 0)
+    extensions.set(Extension.CompressCertificate, vector(1, ...methods.map(({ id }) => integer(2, id))));
 }
 
 export function readProtocols(reader: Reader): string[] {

@@ -20,6 +20,7 @@ export const GROUPS: readonly Group[] = [
   { name: "x25519", id: 0x001d, curve: "x25519", pointLength: 32, hybrid: false },
   { name: "p256", id: 0x0017, curve: "p256", pointLength: 65, hybrid: false },
   { name: "p384", id: 0x0018, curve: "p384", pointLength: 97, hybrid: false },
+  { name: "p521", id: 0x0019, curve: "p521", pointLength: 133, hybrid: false },
 ];
 
 const UNCOMPRESSED_POINT = 4;

@@ -3,10 +3,12 @@ import { Alert } from "./alert.js";
 import { concat, integer, Reader, same, toText, vector } from "./codec.js";
 import {
   checkAnswer,
+  compressionsIn,
   Extension,
   type Extensions,
   flag,
   type KeyShareEntry,
+  offerCompressions,
   optional,
   readCode,
   readCodes,
@@ -31,6 +33,7 @@ export enum MessageType {
   CertificateVerify = 15,
   Finished = 20,
   KeyUpdate = 24,
+  CompressedCertificate = 25,
   MessageHash = 254,
 }
 
@@ -48,7 +51,7 @@ export const RETRY_RANDOM: Uint8Array = Buffer.from(
 );
 export const HOST_NAME = /^[\x21-\x7e]{1,255}$/;
 
-const MAX_MESSAGE_LENGTH = 65536;
+export const MAX_MESSAGE_LENGTH = 65536;
 
 export function writeMessage(type: MessageType, ...parts: readonly Uint8Array[]): Uint8Array {
   return concat(integer(1, type), vector(3, ...parts));
@@ -80,6 +83,7 @@ export interface ClientHello extends ClientOffer {
   readonly groups: readonly number[];
   readonly shares: readonly KeyShareEntry[];
   readonly schemes: readonly number[] | undefined;
+  readonly compressions: readonly number[];
   readonly transportParameters: Uint8Array;
   readonly earlyData: boolean;
   /** The client can use a PSK together with a key exchange, the only way that we do. */
@@ -123,6 +127,7 @@ export function parseClientHello(message: Uint8Array): ClientHello {
     groups: required(optional(extensions, Extension.SupportedGroups, readCodes), Extension.SupportedGroups),
     shares: required(shares, Extension.KeyShare),
     schemes: optional(extensions, Extension.SignatureAlgorithms, readCodes),
+    compressions: compressionsIn(extensions),
     alpn: optional(extensions, Extension.Alpn, readProtocols) ?? [],
     serverName: optional(extensions, Extension.ServerName, readServerName),
     transportParameters: required(
@@ -217,17 +222,30 @@ function readEmptyContext(reader: Reader): void {
   }
 }
 
-/** The signature schemes that the server accepts. */
-export function parseCertificateRequest(message: Uint8Array): number[] {
+/** What a peer accepts of our certificate. */
+export interface CertificateRequest {
+  readonly schemes: readonly number[];
+  readonly compressions: readonly number[];
+}
+
+export function parseCertificateRequest(message: Uint8Array): CertificateRequest {
   return parse(message, (reader) => {
     readEmptyContext(reader);
-    const schemes = optional(readExtensions(reader), Extension.SignatureAlgorithms, readCodes);
-    return required(schemes, Extension.SignatureAlgorithms);
+    const extensions = readExtensions(reader);
+    const schemes = optional(extensions, Extension.SignatureAlgorithms, readCodes);
+    return {
+      schemes: required(schemes, Extension.SignatureAlgorithms),
+      compressions: compressionsIn(extensions),
+    };
   });
 }
 
-export function writeCertificateRequest(schemes: readonly number[]): Uint8Array {
+export function writeCertificateRequest(
+  schemes: readonly number[],
+  compressions: readonly { readonly id: number }[] = [],
+): Uint8Array {
   const extensions = new Map([[Extension.SignatureAlgorithms, writeCodes(schemes)]]);
+  offerCompressions(extensions, compressions);
   return writeMessage(MessageType.CertificateRequest, vector(1), writeExtensions(extensions));
 }
 
@@ -249,6 +267,18 @@ export function parseCertificate(message: Uint8Array): Uint8Array[] {
 export function writeCertificate(chain: readonly Uint8Array[]): Uint8Array {
   const entries = chain.flatMap((certificate) => [vector(3, certificate), vector(2)]);
   return writeMessage(MessageType.Certificate, vector(1), vector(3, ...entries));
+}
+
+export function parseCompressedCertificate(message: Uint8Array): {
+  id: number;
+  length: number;
+  compressed: Uint8Array;
+} {
+  return parse(message, (reader) => ({
+    id: reader.integer(2),
+    length: reader.integer(3),
+    compressed: reader.vector(3, 1),
+  }));
 }
 
 export function parseCertificateVerify(message: Uint8Array): { scheme: number; signature: Uint8Array } {

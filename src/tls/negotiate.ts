@@ -29,8 +29,13 @@ export function credentialsOf({ credentials }: ServerPolicy): readonly Credentia
   return credentials ? [credentials].flat() : [];
 }
 
-export function chooseProof(policy: ServerPolicy, { serverName, schemes }: ClientHello): Proof | undefined {
-  const usable = credentialsOf(policy).flatMap((credentials) => proofFor(credentials, schemes ?? []) ?? []);
+export function chooseProof(
+  policy: ServerPolicy,
+  { serverName, schemes = [], compressions }: ClientHello,
+): Proof | undefined {
+  const usable = credentialsOf(policy).flatMap(
+    (credentials) => proofFor(credentials, { schemes, compressions }) ?? [],
+  );
   if (usable.length < 2 || serverName === undefined) return usable.at(0);
   return usable.find((proof) => coversName(proof.credentials.chain, serverName)) ?? usable[0];
 }

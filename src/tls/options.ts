@@ -3,7 +3,9 @@ import type { KeyObject } from "node:crypto";
 import type { CryptoEngine, HashName } from "../crypto/engine.js";
 import type { AeadName } from "../crypto/packet-protection.js";
 
-export type GroupName = "x25519mlkem768" | "x25519" | "p256" | "p384";
+export type GroupName = "x25519mlkem768" | "x25519" | "p256" | "p384" | "p521";
+
+export type CompressionName = "brotli" | "zlib";
 
 export type SchemeName =
   | "ed25519"
@@ -65,8 +67,10 @@ export interface CommonTlsOptions {
   readonly crypto?: CryptoEngine;
   /** In order of preference. By default all three, AES-128-GCM first. */
   readonly suites?: readonly AeadName[];
-  /** In order of preference. By default all four, the hybrid first. */
+  /** In order of preference. By default all five, the hybrid first. */
   readonly groups?: readonly GroupName[];
+  /** How certificates may be compressed, ours and the peer's, in order of preference. By default both ways. */
+  readonly certificateCompression?: readonly CompressionName[];
   /** Gets each secret as a line of an SSLKEYLOGFILE, without the newline. */
   readonly keyLog?: ((line: string) => void) | undefined;
 }

@@ -130,8 +130,8 @@ function expectSecondHello(server: Server, first: ClientHello, suite: CipherSuit
   function onClientHello(message: Uint8Array): State {
     const hello = parseClientHello(message);
     const [share] = hello.shares;
-    const choices = ({ serverName, alpn, schemes }: ClientHello): string =>
-      JSON.stringify([serverName, alpn, schemes]);
+    const choices = ({ serverName, alpn, schemes, compressions }: ClientHello): string =>
+      JSON.stringify([serverName, alpn, schemes, compressions]);
     const unchanged =
       same(hello.random, first.random) &&
       same(hello.transportParameters, first.transportParameters) &&
@@ -178,7 +178,8 @@ function answer(
   const secrets = context.installHandshakeSecrets(suite, early, secret);
   sendEncryptedExtensions(context);
   if (!proof) return finish(server, secrets, undefined, psk?.session);
-  if (policy.clientAuth) context.send(Level.Handshake, writeCertificateRequest(ANNOUNCED_SCHEMES));
+  if (policy.clientAuth)
+    context.send(Level.Handshake, writeCertificateRequest(ANNOUNCED_SCHEMES, context.config.compressions));
   return sendProof(context, secrets, proof, () => finish(server, secrets, policy.clientAuth, undefined));
 }
 

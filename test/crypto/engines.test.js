@@ -185,7 +185,7 @@ test("HKDF gives what node:crypto does, over several blocks", () => {
 });
 
 test("the engines reach the same secret on every curve, and refuse the same keys", () => {
-  for (const curve of ["x25519", "p256", "p384"]) {
+  for (const curve of ["x25519", "p256", "p384", "p521"]) {
     const [ours, theirs] = engines.map((engine) => engine.keyAgreement(curve));
     assert.equal(hex(ours.agree(theirs.publicKey)), hex(theirs.agree(ours.publicKey)));
     const bad = Buffer.alloc(ours.publicKey.length);

@@ -4,7 +4,10 @@ import { Level } from "#src/tls/handshake";
 import { Alert, alertName } from "#src/tls/index";
 import { tlsPair } from "../support/certificates.js";
 
-class Side {
+/** So that tests can find and alter the Certificate message. */
+const PLAIN = { certificateCompression: [] };
+
+export class Side {
   outbox = [];
   sent = [];
   secrets = {};
@@ -72,8 +75,13 @@ export function exchange({
 } = {}) {
   const tickets = [];
   const factories = tlsPair({
-    client: { groups: ["x25519", "p256"], onTicket: (ticket) => tickets.push(ticket), ...clientOptions },
-    server: serverOptions,
+    client: {
+      ...PLAIN,
+      groups: ["x25519", "p256"],
+      onTicket: (ticket) => tickets.push(ticket),
+      ...clientOptions,
+    },
+    server: { ...PLAIN, ...serverOptions },
   });
   const client = new Side("client", factories.client, clientHost);
   const server = new Side("server", factories.server, serverHost);

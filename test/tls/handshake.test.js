@@ -32,7 +32,7 @@ test("two peers with default options agree on the hybrid group in one round trip
 
 test("every suite and group works, with the noble engine on either side", () => {
   for (const aead of ["aes-128-gcm", "aes-256-gcm", "chacha20-poly1305"]) {
-    for (const group of ["x25519mlkem768", "x25519", "p256", "p384"]) {
+    for (const group of ["x25519mlkem768", "x25519", "p256", "p384", "p521"]) {
       for (const [client, server] of [[nobleEngine], [undefined, nobleEngine]]) {
         const run = exchange({
           client: { suites: [aead], groups: [group], crypto: client },

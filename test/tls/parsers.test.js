@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { concat, fromText, integer, vector } from "#src/tls/codec";
+import { COMPRESSIONS, expandCertificate } from "#src/tls/compression";
 import { TlsError, ticketKeeper } from "#src/tls/index";
 import * as messages from "#src/tls/messages";
 import { parseIdentities, parseSignature } from "#src/tls/ssh-agent";
@@ -7,13 +8,15 @@ import { selfSigned } from "../support/certificates.js";
 import { bytes, fc, mutated, property } from "../support/property.js";
 import { assertConnected, exchange } from "./exchange.js";
 
-const identity = selfSigned();
+const identity = selfSigned({ names: Array.from({ length: 9 }, (_, index) => `host-${index}.example.com`) });
+const compressed = { certificateCompression: undefined };
 const keeper = ticketKeeper();
 const server = { tickets: keeper, earlyData: true, clientAuth: { required: true, verify: identity.pin } };
 const client = { credentials: identity.credentials, earlyData: true };
 const first = exchange({ client, server });
 const scenarios = [
   { client, server },
+  { client: { ...client, ...compressed }, server: { ...server, ...compressed } },
   { client, server: { ...server, groups: ["p256"] } },
   { client: { ...client, ticket: first.tickets[0] }, server },
 ];
@@ -26,6 +29,13 @@ function onlyTlsErrors(parse, input) {
     assert.ok(error instanceof TlsError, error);
   }
 }
+
+const expandable = samples.filter((sample) => sample.bytes[0] === messages.MessageType.CompressedCertificate);
+property(
+  "a damaged compressed certificate expands, or gets an alert",
+  [mutated(fc.constantFrom(...expandable.map((sample) => sample.bytes)))],
+  (damaged) => onlyTlsErrors((message) => expandCertificate(message, COMPRESSIONS), damaged),
+);
 
 const parsers = Object.entries(messages).filter(([name]) => name.startsWith("parse"));
 for (const [exported, parse] of parsers) {

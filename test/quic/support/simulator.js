@@ -16,7 +16,7 @@ const ALPN = ["sim"];
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
 
-// An Ed25519 signature has one length, so the handshake's packets do too.
+// An Ed25519 signature has one length, so the handshake's packets do too, unless they are compressed.
 const { credentials } = selfSigned({ type: "ed25519" });
 const transmit = new Transmit();
 
@@ -76,7 +76,7 @@ export class Simulator {
   listen({ address = SERVER, tls, endpoint, wrap = (factory) => factory, ...options } = {}) {
     if (this.server) this.server.plugged = false;
     const server = {
-      handshake: wrap(serverHandshake({ alpn: ALPN, credentials, ...tls })),
+      handshake: wrap(serverHandshake({ alpn: ALPN, credentials, certificateCompression: [], ...tls })),
       onConnection: (connection) => this.accepted.push(new Application(this).attach(connection)),
       ...options,
     };
