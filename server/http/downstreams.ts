@@ -8,6 +8,8 @@ import type { Downstream } from "./relay.js";
 
 const GONE = new Error("the client has gone") as Parameters<Required<ExchangeHandler>["onError"]>[0];
 
+const RESET_DELAY = 500;
+
 /** Browsers read each of these fields by itself, and not as part of a list. */
 const APART = /^(set-cookie|(www|proxy)-authenticate|strict-transport-security|content-disposition)$/;
 /** These are no lists either, but Node sends only one of each. */
@@ -123,11 +125,11 @@ export class Http2Downstream extends NodeDownstream {
   override stopReading(): void {
     const { stream } = this;
     super.stopReading();
-    // Node sends the response's end one turn later, and the reset must not overtake it.
+    // The reset must not overtake the response's end, and some clients take one that comes with it for a failure.
     const reset = (): unknown =>
-      setImmediate(() => setImmediate(() => stream.state.remoteClose || stream.close()));
-    stream.once(this.awaitsTrailers ? "wantTrailers" : "finish", reset);
-    if (!this.awaitsTrailers && stream.writableFinished) reset();
+      setTimeout(() => stream.destroyed || stream.state.remoteClose || stream.close(), RESET_DELAY).unref();
+    if (this.awaitsTrailers) stream.once("wantTrailers", reset);
+    else reset();
   }
 
   cancel(): void {

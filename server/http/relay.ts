@@ -94,6 +94,10 @@ export class Relay implements ExchangeHandler {
   private timer: NodeJS.Timeout | undefined;
   /** The program's response is whole, and its end waits for that of the request. */
   private answered = false;
+  /** What is left of the response's stated length, or NaN. */
+  private unsent = Number.NaN;
+  /** Sends the part of the response that would have told the client that it is whole. */
+  private withheld: (() => void) | undefined;
   private over = false;
 
   constructor(
@@ -260,7 +264,13 @@ export class Relay implements ExchangeHandler {
     checkCoding(rawHeaders);
     if (statusCode < 200) throw new Error(`its final status is ${statusCode}`);
     const fields = responseFields(statusCode, rawHeaders, this.head.authority, this.host.programPort);
-    client.respond(statusCode, { fields });
+    const begin = (): void => client.respond(statusCode, { fields });
+    if (!this.ended && this.head.length > 0 && statusCode < 400)
+      this.unsent = isBodiless(this.head.method, statusCode)
+        ? 0
+        : Number(fieldValue(fields, "content-length"));
+    if (this.unsent === 0) this.withheld = begin;
+    else begin();
     const request = this.request as http.ClientRequest;
     if (!this.ended && !request.shouldKeepAlive) {
       // Node would end the connection with the response, though the program may still be reading.
@@ -268,13 +278,22 @@ export class Relay implements ExchangeHandler {
       (response.socket as unknown as ProgramSocket).spent = true;
     }
     if (response.complete) {
-      for (let chunk = response.read(); chunk; chunk = response.read()) client.write(chunk);
+      for (let chunk = response.read(); chunk; chunk = response.read()) this.send(chunk);
       this.concludeIfDue(false);
       return;
     }
     (response.socket as unknown as ProgramSocket).reader = client;
-    response.on("data", (chunk: Buffer) => this.guard(() => client.write(chunk) || response.pause()));
+    response.on("data", (chunk: Buffer) => this.guard(() => this.send(chunk) || response.pause()));
     response.on("end", () => this.guard(() => this.concludeIfDue(false)));
+  }
+
+  /** Some clients stop their upload at the last byte of a response's stated length, so that byte waits for it. */
+  private send(chunk: Buffer): boolean {
+    this.unsent -= chunk.length;
+    if (this.unsent !== 0) return this.client.write(chunk);
+    this.withheld = () => this.client.write(chunk.subarray(-1));
+    this.client.write(chunk.subarray(0, -1));
+    return true;
   }
 
   /**
@@ -286,6 +305,7 @@ export class Relay implements ExchangeHandler {
     const program = this.request?.socket as unknown as ProgramSocket;
     this.answered = true;
     if (!this.ended && !stalled && statusCode < 400 && !program.isOver && !program.destroyed) return;
+    this.withheld?.();
     this.client.end(rawTrailers.length > 0 ? { fields: endToEnd(rawTrailers) } : undefined);
     if (!this.ended) this.client.stopReading();
     this.finish(this.ended);
