@@ -1,18 +1,23 @@
 // What idle sockets cost the servers, and how that grows.
 import fs from "node:fs";
 import path from "node:path";
+import { sum } from "../statistics.js";
 import type { Child } from "../testbed/child.js";
 import { firstByte, startLoad } from "../testbed/load.js";
 import { Testbed } from "../testbed/testbed.js";
-import { alternate, atMost, figure, type Part, type Row, row } from "./part.js";
-import { bridgeRoute, LOOPBACK, type Route, stunnelRoute } from "./routes.js";
+import { alternate, atMost, type Figure, figure, type Part, type Row, row } from "./part.js";
+import { bridgeRoute, LOOPBACK, type Route, sshRoute, stunnelRoute } from "./routes.js";
 
 const PROBE_FLAGS = ["--expose-gc", "--import", path.join(import.meta.dirname, "heap-probe.js")];
 const MILLISECONDS_PER_TICK = 10;
+/** For the comparison with peers. stunnel has a thread for each socket, and SSH polls them all at each step. */
+const COMPARED = 2000;
 
 /** Memory in KiB. */
 interface Cost {
   readonly resident: number;
+  /** All that is resident at the end, where the others are growth. */
+  readonly total: number;
   /** What survives a collection. A few hundred sockets vanish in the noise of `resident`, but not of this. */
   readonly live: number;
   /** Processor time of all threads, in milliseconds. */
@@ -29,12 +34,18 @@ const probeHeap: LiveMemory = async (server) => {
   return answers()[earlier].liveBytes / 1024;
 };
 
-function kernelAccount({ pid }: Child): Omit<Cost, "live"> {
+/** For a process and its descendants, since sshd hands each client to a child. */
+function kernelAccount({ pid }: Pick<Child, "pid">): Pick<Cost, "resident" | "time"> {
   const read = (name: string): string => fs.readFileSync(`/proc/${pid}/${name}`, "latin1");
   const [user, system] = read("stat").replace(/.*\) /s, "").split(" ").slice(11, 13).map(Number);
+  const children = (read(`task/${pid}/children`).match(/\d+/g) ?? []).map((child) =>
+    kernelAccount({ pid: Number(child) }),
+  );
   return {
-    resident: Number(/^VmRSS:\s*(\d+)/m.exec(read("status"))?.[1]),
-    time: (user + system) * MILLISECONDS_PER_TICK,
+    resident:
+      Number(/^VmRSS:\s*(\d+)/m.exec(read("status"))?.[1] ?? 0) +
+      sum(children.map(({ resident }) => resident)),
+    time: (user + system) * MILLISECONDS_PER_TICK + sum(children.map(({ time }) => time)),
   };
 }
 
@@ -46,6 +57,7 @@ async function watch(carrier: Child, liveMemory: LiveMemory): Promise<() => Prom
     const { resident, time } = kernelAccount(carrier);
     return {
       resident: resident - before.resident,
+      total: resident,
       time: time - before.time,
       live: (await liveMemory(carrier)) - live,
     };
@@ -67,12 +79,13 @@ function costOf(
     await startLoad(route.near, "idle", LOOPBACK, route.nearPort, sockets, peers).ready();
     const costs = await Promise.all(watches.map((finish) => finish()));
     const most = (key: keyof Cost): number => Math.max(...costs.map((cost) => cost[key]));
-    return { resident: most("resident"), live: most("live"), time: most("time") };
+    return { resident: most("resident"), total: most("total"), live: most("live"), time: most("time") };
   });
 }
 
 export const idle: Part = {
-  summary: "memory for 8,000 idle sockets, and the cost of ten times the sockets or peers",
+  summary:
+    "memory for idle sockets, against stunnel and ssh -L, and the cost of ten times the sockets or peers",
   rounds: 2,
   async run(plan) {
     const options = { ...plan.bridge, nodeFlags: [...(plan.bridge.nodeFlags ?? []), ...PROBE_FLAGS] };
@@ -83,8 +96,9 @@ export const idle: Part = {
       "8,000 sockets": bridged(8000, 1),
       "50 peers": bridged(50, 50),
       "500 peers": bridged(500, 500),
-      // It has a thread and a handshake for each socket, so that 8,000 would take most of a minute.
-      stunnel: () => costOf(stunnelRoute, async () => 0, 400, 1),
+      quicify: bridged(COMPARED, 1),
+      stunnel: () => costOf(stunnelRoute, async () => 0, COMPARED, 1),
+      "ssh -L": () => costOf(sshRoute, async () => 0, COMPARED, 1),
     });
     type Name = keyof typeof costs;
     const samples = (name: Name, key: keyof Cost, divisor = 1): number[] =>
@@ -96,10 +110,24 @@ export const idle: Part = {
       };
       return [tenfold("live heap", "KiB", "live"), tenfold("processor time", "ms", "time")];
     };
-    const ours = figure("quicify", samples("8,000 sockets", "resident", 8000));
-    const theirs = figure("stunnel", samples("stunnel", "resident", 400));
+    const against = (peer: Name): Row[] => {
+      const both = (key: keyof Cost, divisor: number): [Figure, Figure] => [
+        figure("quicify", samples("quicify", key, divisor)),
+        figure(peer, samples(peer, key, divisor)),
+      ];
+      return [
+        row("Each of 2,000 idle sockets", "KiB", ...both("resident", COMPARED)),
+        row("In all, with 2,000 idle sockets", "MiB", ...both("total", 1024)),
+      ];
+    };
+    const each = (name: Name, count: number): Figure => figure(name, samples(name, "resident", count));
     return [
-      row("Each of 8,000 idle sockets", "KiB", ours, theirs, { ...atMost(16), absolute: true }),
+      ...against("ssh -L"),
+      ...against("stunnel"),
+      row("Each idle socket", "KiB", each("8,000 sockets", 8000), each("800 sockets", 800), {
+        ...atMost(16),
+        absolute: true,
+      }),
       ...growth("sockets", "8,000 sockets", "800 sockets"),
       ...growth("peers", "500 peers", "50 peers"),
     ];

@@ -5,7 +5,15 @@ import { LabError } from "../error.js";
 import { connectionRate, PATIENCE_SECONDS, roundTrip, startLoad } from "../testbed/load.js";
 import { type Host, nativeTool } from "../testbed/testbed.js";
 import { atLeast, atMost, compare, type Figure, type Part, row } from "./part.js";
-import { LOOPBACK, type Route, sshRoute, stunnelRoute, throughHook, withBridge } from "./routes.js";
+import {
+  bridgeRoute,
+  LOOPBACK,
+  type Route,
+  sshRoute,
+  stunnelRoute,
+  throughHook,
+  withBridge,
+} from "./routes.js";
 
 /** Gbit/s for "bulk", and microseconds for "round-trips". */
 async function floor(
@@ -106,14 +114,17 @@ export const connect: Part = {
   seconds: 1,
   run: (plan) =>
     withBridge(plan, async (bridge, testbed) => {
+      // In that mode each connection has a handshake of its own, as with stunnel.
+      const plain = { ...plan.bridge, runFlags: ["--alpn", "bench"] };
       const found = await compare(plan, {
         quicify: await echoing(bridge, connectionRate),
+        "quicify --alpn": await echoing(await bridgeRoute(testbed, plain), connectionRate),
         stunnel: await echoing(await stunnelRoute(testbed), connectionRate),
         "ssh -L": await echoing(await sshRoute(testbed), connectionRate),
       });
       return [
         row("Connect, echo, close", "a second", found.quicify, found["ssh -L"], atLeast(1)),
-        row("Connect, echo, close; stunnel with a handshake each", "a second", found.quicify, found.stunnel),
+        row("Connect with a handshake each, echo, close", "a second", found["quicify --alpn"], found.stunnel),
       ];
     }),
 };

@@ -1,3 +1,4 @@
+import { cold } from "./cold.js";
 import { http3 } from "./http3.js";
 import { idle } from "./idle.js";
 import { fairness, geo, lossy, reorder } from "./links.js";
@@ -9,6 +10,7 @@ export const PARTS = {
   bulk,
   latency,
   connect,
+  cold,
   web,
   hooks,
   http3,
