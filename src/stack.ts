@@ -17,8 +17,10 @@ export {
 } from "./net/index.js";
 export { type Runner, race } from "./net/race.js";
 export { Ready, reactor, type Watcher } from "./net/reactor.js";
+export { canMark, isServedAt, type Marks, setMarks } from "./net/shared-socket.js";
 export type { HttpProxy, TunnelError } from "./net/tunnel/connect.js";
 export type { TunnelOptions } from "./net/tunnel/pilot.js";
+export { sourceFor } from "./net/udp-socket.js";
 export { arena } from "./quic/arena.js";
 export { ticketContextFor } from "./quic/wire/ticket-context.js";
 export {

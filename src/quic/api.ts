@@ -104,6 +104,8 @@ export interface ConnectionHandler {
   onToken?(token: Uint8Array): void;
   /** `route` has changed to a validated path. */
   onPathChange?(connection: Connection, previous: Route): void;
+  /** The server prefers an address of the other family. Give our address for that, if the socket has one. */
+  localAddressFor?(preferred: Address): Address | undefined;
   /** `trouble` has a new value. The connection goes on trying. */
   onTrouble?(trouble: Trouble): void;
   onKeyUpdate?(phase: number): void;
@@ -217,6 +219,10 @@ export interface Connection {
   shareMemory(budget: Budget): void;
   /** The share of `maxConnectionBuffer` that unread bytes take. At 1 no stream can receive. */
   readonly bufferFill: number;
+  /** Lets the peer send no more than this ahead of what has been read, on all streams together. */
+  limitUnread(bytes: number): void;
+  /** Looks for a larger MTU this long after the last probe, in place of times that follow the path. */
+  searchMtuEvery(interval: number): void;
   /** Asks the peer for an acknowledgement now. */
   ping(): void;
   /** False if the handshake or the previous update is not yet confirmed. */

@@ -110,6 +110,7 @@ export class Controls implements Connection {
     const old = core.settings;
     const settings = checkSettings(changes, old);
     core.settings = settings;
+    if (settings.initialRtt !== old.initialRtt) core.recovery.flight.rtt.presume(settings.initialRtt);
     core.streams.configure(settings, core.local ? undefined : limitsOf(settings));
     if (settings.congestion !== old.congestion || settings.initialWindow !== old.initialWindow) {
       core.recovery.flight.chooseController(settings);
@@ -125,6 +126,15 @@ export class Controls implements Connection {
 
   get bufferFill(): number {
     return this.core.streams.flow.fill;
+  }
+
+  limitUnread(bytes: number): void {
+    this.core.streams.flow.maxUnread = bytes;
+    this.woken(true);
+  }
+
+  searchMtuEvery(interval: number): void {
+    this.core.recovery.mtu.interval = interval;
   }
 
   ping(): void {

@@ -224,10 +224,11 @@ export class Core implements PathEvents {
     this.examinePath();
     this.emit((handler) => handler.onConfirmed?.(this.connection));
     const { local, remote } = this.paths.active.route;
-    const preferred = this.peer?.preferredAddress?.addresses.find(
-      (found) => isIPv6(found) === isIPv6(remote),
-    );
-    if (preferred) this.paths.migrate({ local, remote: preferred }, this.now);
+    const addresses = this.peer?.preferredAddress?.addresses ?? [];
+    const preferred = addresses.find((found) => isIPv6(found) === isIPv6(remote)) ?? addresses.at(0);
+    if (!preferred) return;
+    const from = isIPv6(preferred) === isIPv6(remote) ? local : this.handler.localAddressFor?.(preferred);
+    if (from) this.paths.migrate({ local: from, remote: preferred }, this.now);
   }
 
   /** Tests another route. During the handshake nothing can be tested, so the connection goes there at once. */

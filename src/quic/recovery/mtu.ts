@@ -19,6 +19,8 @@ const BLACK_HOLE_PACKETS = 10;
 
 export class MtuSearch {
   size = BASE_DATAGRAM;
+  /** The application's choice of the time between searches, or zero. */
+  interval = 0;
   private floor = BASE_DATAGRAM;
   private ceiling = BASE_DATAGRAM;
   private ethernet = ETHERNET_IPV4;
@@ -55,7 +57,7 @@ export class MtuSearch {
 
   /** The size of the probe to send now, or zero. A search is repeated only while the connection is `busy`. */
   nextProbe(now: number, busy: boolean): number {
-    const wait = this.size < this.ethernet ? this.doubtAfter : SEARCH_AGAIN;
+    const wait = this.interval || (this.size < this.ethernet ? this.doubtAfter : SEARCH_AGAIN);
     if (busy && !this.probing && now - this.lastProbe >= wait) {
       this.doubtAfter = Math.min(2 * this.doubtAfter, LAST_DOUBT);
       this.search();
