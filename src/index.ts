@@ -8,6 +8,7 @@ export { type ConnectOptions, connect, type ListenOptions, listen, type Server }
 export type { Address, Route } from "./quic/address.js";
 export type * from "./quic/api.js";
 export { arena } from "./quic/arena.js";
+export type { ConnectionIdOptions } from "./quic/endpoint/id-maker.js";
 export {
   type ClientOptions,
   Ecn,

@@ -19,6 +19,7 @@ export interface DriverOptions extends SocketOptions {
   readonly crypto?: CryptoEngine;
   /** Takes the place of QLOGDIR. */
   readonly qlog?: EndpointOptions["qlog"];
+  readonly connectionIds?: EndpointOptions["connectionIds"];
 }
 
 /** The endpoints' clock, in milliseconds. */
@@ -75,8 +76,8 @@ export class Driver implements SocketOwner {
     private readonly options: DriverOptions,
     readonly server?: ServerOptions,
   ) {
-    const { crypto = fastestEngine(), qlog = qlogFromEnvironment } = options;
-    this.endpoint = new Endpoint({ crypto, qlog, server, onWake: () => this.flushSoon() });
+    const { crypto = fastestEngine(), qlog = qlogFromEnvironment, connectionIds } = options;
+    this.endpoint = new Endpoint({ crypto, qlog, connectionIds, server, onWake: () => this.flushSoon() });
   }
 
   /** Adds a socket. Given the address `inUse`, it may close the oldest of the others to make room. */

@@ -5,10 +5,10 @@ import type { Address, Route } from "./address.js";
 import type { Connection, ConnectionHandler, HandshakeFactory } from "./api.js";
 import type { Origin } from "./connection/core.js";
 import { LEAST_RESET } from "./connection/machine.js";
-import { type Arrival, SHORT_HEADER } from "./connection/receive-packets.js";
-import { MAX_TOKEN } from "./connection/redirection.js";
+import type { Arrival } from "./connection/receive-packets.js";
 import { Directory } from "./endpoint/directory.js";
 import { type Admission, Gate } from "./endpoint/gate.js";
+import { type ConnectionIdOptions, IdMaker } from "./endpoint/id-maker.js";
 import { type Commons, Member } from "./endpoint/member.js";
 import { Secrets } from "./endpoint/secrets.js";
 import { TimerHeap } from "./endpoint/timer-heap.js";
@@ -20,6 +20,7 @@ import { Queue } from "./streams/queue.js";
 import { type Ecn, MAX_SEGMENTS, type Transmit } from "./transmit.js";
 import { hex } from "./wire/codec.js";
 import { HeaderBit, ID_LENGTH, PacketType, parseLongHeader } from "./wire/header.js";
+import { versionOfToken } from "./wire/kept-token.js";
 import { versionOf } from "./wire/versions.js";
 
 export { Ecn, Transmit } from "./transmit.js";
@@ -58,6 +59,7 @@ export interface EndpointOptions {
   onWake?(): void;
   /** Where to write a connection's qlog, given its first connection ID in hex. */
   qlog?(id: string, role: "client" | "server"): QlogSink | undefined;
+  readonly connectionIds?: ConnectionIdOptions | undefined;
   /** Without this, the endpoint accepts no connection. */
   readonly server?: ServerOptions;
 }
@@ -91,8 +93,11 @@ export class Endpoint {
       this.ready.push(member);
       options.onWake?.();
     };
-    this.commons = { crypto, random, secrets, directory: new Directory(random), wallClock, enqueue };
-    this.gate = server && new Gate(crypto, random, secrets, checkSettings(server.settings));
+    const directory = new Directory<Member>(
+      new IdMaker(random, options.connectionIds ?? {}, server !== undefined),
+    );
+    this.commons = { crypto, random, secrets, directory, wallClock, enqueue };
+    this.gate = server && new Gate(crypto, random, secrets, checkSettings(server.settings), directory);
     this.retry = server?.retry ?? "auto";
   }
 
@@ -113,9 +118,17 @@ export class Endpoint {
   connect(route: Route, options: ClientOptions, now: number): Connection {
     const settings = checkSettings(options.settings);
     const { versions, firstVersion } = settings;
-    const version = versionOf(firstVersion || (versions.includes(VERSION_1) ? VERSION_1 : versions[0]));
+    const { token } = options;
+    const usual = [versionOfToken(token), VERSION_1].find(
+      (one) => one !== undefined && versions.includes(one),
+    );
+    const version = versionOf(firstVersion || (usual ?? versions[0]));
+    const { directory } = this.commons;
+    const rival = directory.idLength === 0 && directory.findByRemote(route.remote);
+    if (rival && !rival.machine.core.error) {
+      throw new RangeError("without connection IDs, an endpoint can have only one connection to a peer");
+    }
     const originalId = this.commons.random.bytes(2 * ID_LENGTH);
-    const token = options.token && options.token.length <= MAX_TOKEN ? options.token : undefined;
     const origin: Origin = {
       role: "client",
       route,
@@ -126,11 +139,12 @@ export class Endpoint {
       addressProven: true,
       token,
     };
-    const { machine } = this.add(origin, options.handshake, now);
-    machine.start(() => {
-      machine.connection.handler = options.handler ?? {};
+    const member = this.add(origin, options.handshake, now);
+    const { connection } = member.machine;
+    member.start(() => {
+      connection.handler = options.handler ?? {};
     });
-    return machine.connection;
+    return connection;
   }
 
   /** Takes the datagrams from `start` to `end`, each of `segmentSize` bytes but the last. It overwrites them. */
@@ -197,17 +211,19 @@ export class Endpoint {
     const { directory } = this.commons;
     const { bytes } = arrival;
     let end = Math.min(start + size, limit);
-    const listing = end - start > SHORT_HEADER ? directory.find(bytes, start + 1) : undefined;
-    if (listing === undefined) {
+    const { idLength } = directory;
+    const listing = end - start > 1 + idLength ? directory.find(bytes, start + 1) : undefined;
+    const member = idLength > 0 ? listing?.item : this.nameless(arrival.route);
+    if (member === undefined) {
       if (!this.isReset(arrival, start, end)) this.gate?.onShort(bytes, start, end, arrival.route, now);
       return end;
     }
-    for (let count = 1; count < MAX_SEGMENTS && limit - end > SHORT_HEADER; count++) {
-      if (bytes[end] & HeaderBit.Long || !sameId(bytes, start, end)) break;
+    for (let count = 1; count < MAX_SEGMENTS && limit - end > 1 + idLength; count++) {
+      if (bytes[end] & HeaderBit.Long || !sameId(bytes, start, end, idLength)) break;
       end = Math.min(end + size, limit);
     }
-    arrival.localId = listing.sequence;
-    listing.item.machine.receive(arrival, start, end, size, now);
+    arrival.localId = listing?.sequence ?? 0;
+    member.machine.receive(arrival, start, end, size, now);
     return end;
   }
 
@@ -220,7 +236,10 @@ export class Endpoint {
       return;
     }
     const { destination, type } = header;
-    let member = destination.length === ID_LENGTH ? directory.find(destination, 0)?.item : undefined;
+    let member: Member | undefined;
+    if (destination.length === directory.idLength) {
+      member = destination.length > 0 ? directory.find(destination, 0)?.item : this.nameless(arrival.route);
+    }
     if (!member && server && (type === PacketType.Initial || type === PacketType.EarlyData)) {
       member = directory.byInitialId.get(secrets.index(destination, arrival.route.remote.host));
     }
@@ -237,6 +256,13 @@ export class Endpoint {
     }
     arrival.localId = 0;
     member?.machine.receive(arrival, start, end, end - start, now);
+  }
+
+  /** The connection for a packet with no ID. A lone one also gets what comes from a server's other addresses. */
+  private nameless({ remote }: Route): Member | undefined {
+    return this.members.size === 1
+      ? this.members.values().next().value
+      : this.commons.directory.findByRemote(remote);
   }
 
   private isReset({ bytes, route }: Arrival, start: number, end: number): boolean {
@@ -269,7 +295,7 @@ export class Endpoint {
     const { connection } = member.machine;
     this.handshaking.add(member);
     connection.preferredAddress = server.preferredAddress;
-    member.machine.start(() => server.onConnection(connection));
+    member.start(() => server.onConnection(connection));
     return member;
   }
 
@@ -290,8 +316,8 @@ export class Endpoint {
   }
 }
 
-function sameId(bytes: Uint8Array, a: number, b: number): boolean {
+function sameId(bytes: Uint8Array, a: number, b: number, length: number): boolean {
   let difference = 0;
-  for (let i = 1; i <= ID_LENGTH; i++) difference |= bytes[a + i] ^ bytes[b + i];
+  for (let i = 1; i <= length; i++) difference |= bytes[a + i] ^ bytes[b + i];
   return difference === 0;
 }

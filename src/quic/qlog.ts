@@ -1,132 +1,169 @@
 // One connection's events as qlog 0.3, in JSON text sequences (RFC 7464).
+import { TAG_LENGTH } from "../crypto/packet-protection.js";
 import type { Level } from "../tls/handshake.js";
-import type { PeerLimits } from "./api.js";
-import type { QuicError } from "./errors.js";
-import { AckFrame } from "./recovery/ack-frame.js";
+import { isIPv6, type Route } from "./address.js";
+import type { CloseKind, QuicError } from "./errors.js";
+import { describeFrames } from "./qlog-frames.js";
 import type { Flight } from "./recovery/flight.js";
-import { hex, Reader } from "./wire/codec.js";
-import { Frame, StreamBit } from "./wire/frames.js";
+import { hex } from "./wire/codec.js";
+import { HeaderBit, type LongHeader, PacketType, parseLongHeader } from "./wire/header.js";
+import type { Parameters, PreferredAddress } from "./wire/parameters.js";
 
 export interface QlogSink {
   write(text: string): void;
   end(): void;
 }
 
-const PACKET_TYPES = ["initial", "0RTT", "handshake", "1RTT"];
-
-/** Each frame's name, then its varints. One named "length" is followed by that many bytes. */
-const LAYOUTS: Readonly<Record<number, readonly string[]>> = {
-  [Frame.Ping]: ["ping"],
-  [Frame.ResetStream]: ["reset_stream", "stream_id", "error_code", "final_size"],
-  [Frame.StopSending]: ["stop_sending", "stream_id", "error_code"],
-  [Frame.Crypto]: ["crypto", "offset", "length"],
-  [Frame.NewToken]: ["new_token", "length"],
-  [Frame.MaxData]: ["max_data", "maximum"],
-  [Frame.MaxStreamData]: ["max_stream_data", "stream_id", "maximum"],
-  [Frame.MaxStreamsBidi]: ["max_streams", "maximum"],
-  [Frame.MaxStreamsUni]: ["max_streams", "maximum"],
-  [Frame.DataBlocked]: ["data_blocked", "limit"],
-  [Frame.StreamDataBlocked]: ["stream_data_blocked", "stream_id", "limit"],
-  [Frame.StreamsBlockedBidi]: ["streams_blocked", "limit"],
-  [Frame.StreamsBlockedUni]: ["streams_blocked", "limit"],
-  [Frame.NewConnectionId]: ["new_connection_id", "sequence_number", "retire_prior_to", "length"],
-  [Frame.RetireConnectionId]: ["retire_connection_id", "sequence_number"],
-  [Frame.PathChallenge]: ["path_challenge"],
-  [Frame.PathResponse]: ["path_response"],
-  [Frame.TransportClose]: ["connection_close", "error_code", "trigger_frame_type", "length"],
-  [Frame.ApplicationClose]: ["connection_close", "error_code", "length"],
-  [Frame.HandshakeDone]: ["handshake_done"],
-  [Frame.ImmediateAck]: ["immediate_ack"],
-  [Frame.DatagramWithLength]: ["datagram", "length"],
-  [Frame.AckFrequency]: [
-    "ack_frequency",
-    "sequence_number",
-    "ack_eliciting_threshold",
-    "request_max_ack_delay",
-    "reordering_threshold",
-  ],
+/** By PacketType, whose first three are those of the Level. */
+const LONG_TYPES = ["initial", "0RTT", "handshake", "retry", "version_negotiation", "unknown"];
+const LEVEL_TYPES = [...LONG_TYPES.slice(0, 3), "1RTT"];
+const TRIGGERS: Partial<Record<CloseKind, string>> = {
+  local: "application",
+  reset: "stateless_reset",
+  version: "version_mismatch",
+  fault: "error",
 };
 
-const ack = new AckFrame();
+const hexVersion = (version: number): string => version.toString(16).padStart(8, "0");
+const snakeCase = (name: string): string => name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
 
-function describeFrame(reader: Reader): object {
-  const start = reader.at;
-  const type = reader.varint();
-  const rest = (): number => reader.end - reader.skip(reader.end - reader.at);
-  if (type === Frame.Padding) {
-    while (reader.at < reader.end && reader.bytes[reader.at] === 0) reader.at++;
-    return { frame_type: "padding", payload_length: reader.at - start };
-  }
-  if (type === Frame.Ack || type === Frame.AckEcn) {
-    const { count, ranges, hasEcn, ect0, ect1, congested } = ack.read(reader, type === Frame.AckEcn);
-    const pairs = Array.from({ length: count }, (_, index) => [ranges[2 * index], ranges[2 * index + 1]]);
-    return { frame_type: "ack", acked_ranges: pairs.reverse(), ...(hasEcn && { ect0, ect1, ce: congested }) };
-  }
-  if (type >= Frame.Stream && type < Frame.MaxData) {
-    const id = reader.varint();
-    const offset = type & StreamBit.Offset ? reader.varint() : 0;
-    const length = type & StreamBit.Length ? reader.varint() : reader.end - reader.at;
-    reader.skip(length);
-    return { frame_type: "stream", stream_id: id, offset, length, fin: (type & StreamBit.Fin) !== 0 };
-  }
-  if (type === Frame.Datagram) return { frame_type: "datagram", length: rest() };
-  if (!LAYOUTS[type]) return { frame_type: "unknown", raw_frame_type: type, raw_length: rest() };
+/** JSON would write null, which the schema has for no number. */
+const finite = (_key: string, value: unknown): unknown =>
+  typeof value === "number" && !Number.isFinite(value) ? undefined : value;
 
-  const [name, ...fields] = LAYOUTS[type];
-  const frame: Record<string, string | number> = { frame_type: name };
-  for (const field of fields) frame[field] = reader.varint();
-  reader.skip(Number(frame.length ?? 0) + (type === Frame.NewConnectionId ? 16 : 0));
-  if (name.startsWith("path_")) frame.data = hex(reader.copy(8));
-  if (name.includes("streams")) frame.stream_type = type & 1 ? "unidirectional" : "bidirectional";
-  if (name === "connection_close") frame.error_space = type & 1 ? "application" : "transport";
-  return frame;
+function describeLong({ type, version, source, destination, token }: LongHeader): object {
+  return {
+    packet_type: LONG_TYPES[type],
+    version: hexVersion(version),
+    scil: source.length,
+    dcil: destination.length,
+    scid: hex(source),
+    dcid: hex(destination),
+    ...(type === PacketType.Initial && token.length > 0 && { token: { length: token.length } }),
+  };
+}
+
+/** The schema wants every member, so a family that is not offered is all zeros as on the wire, and so is the token. */
+function describePreferred({ addresses, id, resetToken }: PreferredAddress): object {
+  const [v4, v6] = [false, true].map((wanted) => addresses.find((address) => isIPv6(address) === wanted));
+  return {
+    ip_v4: v4?.host ?? "0.0.0.0",
+    port_v4: v4?.port ?? 0,
+    ip_v6: v6?.host ?? "::",
+    port_v6: v6?.port ?? 0,
+    connection_id: hex(id),
+    stateless_reset_token: "00".repeat(resetToken.length),
+  };
 }
 
 export class Qlog {
   constructor(
     private readonly sink: QlogSink,
     id: string,
-    role: string,
+    private readonly role: "client" | "server",
     private readonly started: number,
     wallClock: number,
   ) {
-    const common = { ODCID: id, time_format: "relative", reference_time: wallClock };
+    const common = {
+      ODCID: id,
+      group_id: id,
+      protocol_type: ["QUIC"],
+      time_format: "relative",
+      reference_time: wallClock,
+    };
     const trace = { vantage_point: { name: "quicify", type: role }, common_fields: common };
     this.write({ qlog_version: "0.3", qlog_format: "JSON-SEQ", trace });
   }
 
+  /** The source is this side. */
+  start({ local, remote }: Route, localId: Uint8Array, peerId: Uint8Array): void {
+    this.event(this.started, "connectivity:connection_started", {
+      ip_version: isIPv6(remote) ? "v6" : "v4",
+      src_ip: local.host,
+      dst_ip: remote.host,
+      src_port: local.port,
+      dst_port: remote.port,
+      src_cid: hex(localId),
+      dst_cid: hex(peerId),
+    });
+  }
+
+  /** `bytes` is the whole packet without its protection, but with room for the tag. */
   packet(
     now: number,
     way: "sent" | "received",
-    level: Level,
     number: number,
-    size: number,
-    payload: Uint8Array,
+    bytes: Uint8Array,
+    numberOffset: number,
   ): void {
-    const frames: object[] = [];
-    try {
-      for (const reader = new Reader(payload); reader.at < reader.end; ) frames.push(describeFrame(reader));
-    } catch {
-      // The connection reports a malformed frame itself, when it reaches it.
-      frames.push({ frame_type: "unknown" });
-    }
-    const header = { packet_type: PACKET_TYPES[level], packet_number: number };
-    this.event(now, `transport:packet_${way}`, { header, raw: { length: size }, frames });
+    const long = bytes[0] & HeaderBit.Long ? parseLongHeader(bytes, 0, bytes.length) : undefined;
+    const header = long
+      ? describeLong(long)
+      : { packet_type: "1RTT", dcid: hex(bytes.subarray(1, numberOffset)) };
+    const payload = bytes.subarray(numberOffset + (bytes[0] & 3) + 1, -TAG_LENGTH);
+    this.event(now, `transport:packet_${way}`, {
+      header: { ...header, packet_number: number },
+      raw: { length: bytes.length, payload_length: payload.length },
+      frames: describeFrames(payload),
+    });
+  }
+
+  /** A Retry, or a Version Negotiation packet with its `versions`. */
+  redirection(now: number, header: LongHeader, versions: readonly number[] = []): void {
+    this.event(now, "transport:packet_received", {
+      header: describeLong(header),
+      raw: { length: header.end - header.start },
+      ...(header.type === PacketType.Retry && {
+        retry_token: { type: "retry", length: header.token.length },
+      }),
+      ...(versions.length > 0 && { supported_versions: versions.map(hexVersion) }),
+    });
+  }
+
+  dropped(now: number, level: Level, length: number, trigger: "payload_decrypt_error" | "duplicate"): void {
+    this.event(now, "transport:packet_dropped", {
+      header: { packet_type: LEVEL_TYPES[level] },
+      raw: { length },
+      trigger,
+    });
   }
 
   lost(now: number, level: Level, number: number): void {
     this.event(now, "recovery:packet_lost", {
-      header: { packet_type: PACKET_TYPES[level], packet_number: number },
+      header: { packet_type: LEVEL_TYPES[level], packet_number: number },
     });
   }
 
-  parameters(now: number, limits: PeerLimits): void {
-    const simple = Object.entries(limits).filter(([, value]) => typeof value !== "object");
-    const named = simple.map(([name, value]) => [
-      name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`),
-      value,
-    ]);
-    this.event(now, "transport:parameters_set", { owner: "remote", ...Object.fromEntries(named) });
+  parameters(now: number, owner: "local" | "remote", parameters: Parameters): void {
+    const { originalDestinationId, initialSourceId, retrySourceId, preferredAddress } = parameters;
+    const simple = Object.entries(parameters).filter(([, value]) => typeof value !== "object");
+    this.event(now, "transport:parameters_set", {
+      owner,
+      ...Object.fromEntries(simple.map(([name, value]) => [snakeCase(name), value])),
+      original_destination_connection_id: originalDestinationId && hex(originalDestinationId),
+      initial_source_connection_id: initialSourceId && hex(initialSourceId),
+      retry_source_connection_id: retrySourceId && hex(retrySourceId),
+      preferred_address: preferredAddress && describePreferred(preferredAddress),
+    });
+  }
+
+  /** What the handshake has settled. The lists are the versions that each side has. */
+  agreed(
+    now: number,
+    version: number,
+    ours: readonly number[],
+    theirs: readonly number[],
+    alpn: string | undefined,
+  ): void {
+    const [client, server] = (this.role === "client" ? [ours, theirs] : [theirs, ours]).map((list) =>
+      list.length > 0 ? list.map(hexVersion) : undefined,
+    );
+    this.event(now, "transport:version_information", {
+      client_versions: client,
+      server_versions: server,
+      chosen_version: hexVersion(version),
+    });
+    if (alpn !== undefined) this.event(now, "transport:alpn_information", { chosen_alpn: alpn });
   }
 
   metrics(now: number, { rtt, controller, bytes }: Flight): void {
@@ -144,7 +181,12 @@ export class Qlog {
   close(now: number, error: QuicError): void {
     const code = { [error.application ? "application_code" : "connection_code"]: error.code };
     const owner = error.kind === "peer" || error.kind === "reset" ? "remote" : "local";
-    this.event(now, "connectivity:connection_closed", { owner, ...code, reason: error.message });
+    this.event(now, "connectivity:connection_closed", {
+      owner,
+      ...code,
+      reason: error.message,
+      trigger: TRIGGERS[error.kind],
+    });
     this.sink.end();
   }
 
@@ -153,6 +195,6 @@ export class Qlog {
   }
 
   private write(record: object): void {
-    this.sink.write(`\x1e${JSON.stringify(record)}\n`);
+    this.sink.write(`\x1e${JSON.stringify(record, finite)}\n`);
   }
 }

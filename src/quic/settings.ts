@@ -9,11 +9,13 @@ export type CongestionName = (typeof CONGESTION_NAMES)[number];
 export interface Settings {
   /** In order of preference. A server moves a client to the first one that both speak. */
   readonly versions: readonly number[];
-  /** The version of a client's first packet, or 0 for version 1 if `versions` has it, else their first. */
+  /** The version of a client's first packet. With 0, the first in `versions` of: its ticket's, its token's, 1, any. */
   readonly firstVersion: number;
   readonly handshakeTimeout: number;
   /** The silence, an outage included, that ends a connection; 0 for none. The smaller side's value holds. */
   readonly idleTimeout: number;
+  /** Close after this long with no stream bytes sent or read, and no datagram; 0 for never. */
+  readonly progressTimeout: number;
   /** While streams are open, ping after this much silence; 0 for never. */
   readonly keepAlive: number;
   /** Ping even while no stream is open. */
@@ -66,6 +68,7 @@ export const DEFAULT_SETTINGS: Settings = Object.freeze({
   firstVersion: 0,
   handshakeTimeout: 30_000,
   idleTimeout: 600_000,
+  progressTimeout: 0,
   keepAlive: 5000,
   keepAliveWhenUnused: false,
   congestion: "bbr",
@@ -102,6 +105,7 @@ export const SETTING_RANGES: Readonly<Record<NumericName, readonly [number, numb
   firstVersion: [0, 2 ** 32 - 1],
   handshakeTimeout: [1, HOUR],
   idleTimeout: [0, 168 * HOUR],
+  progressTimeout: [0, 168 * HOUR],
   keepAlive: [0, 24 * HOUR],
   initialWindow: [2, 10_000],
   initialRtt: [1, 60_000],

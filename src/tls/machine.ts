@@ -3,7 +3,7 @@ import { messageOf } from "../text.js";
 import { Alert } from "./alert.js";
 import { EMPTY } from "./codec.js";
 import type { Context } from "./context.js";
-import { type Handshake, type HandshakeSummary, type Level, TlsError } from "./handshake.js";
+import { type Handshake, type HandshakeSummary, type Level, QuicRuleError, TlsError } from "./handshake.js";
 import { MessageType, wholeMessageLength } from "./messages.js";
 import type { SchemeName, Signer } from "./options.js";
 
@@ -86,7 +86,9 @@ export class Machine implements Handshake {
       const handle = state?.level === level ? state.on[rest[0] as MessageType] : undefined;
       if (!handle) {
         const name = MessageType[rest[0]] ?? `type ${rest[0]}`;
-        throw new TlsError(Alert.UnexpectedMessage, `a TLS message (${name}) came out of turn`);
+        // RFC 9001 section 4.1.3.
+        const Fault = state && level < state.level ? QuicRuleError : TlsError;
+        throw new Fault(Alert.UnexpectedMessage, `a TLS message (${name}) came out of turn`);
       }
       const length = wholeMessageLength(rest);
       if (length === undefined) {

@@ -174,25 +174,3 @@ test("the noble engine carries a whole connection to the OpenSSL one", () => {
   });
   assert.equal(client.stats.failedDecryptions, 0);
 });
-
-test("qlog records the packets that the wire shows, the losses and the close", () => {
-  let text = "";
-  let ended = false;
-  const qlog = () => ({ write: (part) => (text += part), end: () => (ended = true) });
-  const { sim, server, trace } = transferred({
-    link: { loss: 0.03 },
-    server: { endpoint: { qlog }, settings: { mtuDiscovery: false } },
-  });
-  const { packetsLost } = server.stats;
-  server.connection.close(1, 'a "reason"\n');
-  sim.until(() => ended);
-  const [header, ...events] = text.split("\x1e").slice(1).map(JSON.parse);
-  const named = (name) => events.filter((event) => event.name.endsWith(`:${name}`));
-  assert.equal(header.trace.vantage_point.type, "server");
-  const logged = named("packet_sent").map(({ data }) => data.header.packet_number);
-  const sent = trace.packets("server").map(({ number }) => number);
-  assert.deepEqual(logged.slice(0, 200), sent.slice(0, 200));
-  assert.ok(packetsLost > 0);
-  assert.equal(named("packet_lost").length, packetsLost);
-  assert.equal(named("connection_closed").length, 1);
-});

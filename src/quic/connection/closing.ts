@@ -36,7 +36,8 @@ export class Closing {
 
   /** `scratch` is a buffer to build in. */
   constructor(core: Core, error: QuicError, scratch: Uint8Array) {
-    const speaks = error.kind === "local" || error.kind === "fault";
+    const speaks =
+      error.kind === "local" || error.kind === "fault" || (error.kind === "timeout" && error.reason !== "");
     this.path = core.paths.active.addressProven ? core.paths.active : core.paths.settled;
     this.datagram = speaks ? this.build(core, error, scratch) : undefined;
     // An address that was never proven has no claim on our memory.

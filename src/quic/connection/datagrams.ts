@@ -12,6 +12,8 @@ const LONG_OVERHEAD = SHORT_OVERHEAD + MAX_ID_LENGTH + 8;
 export class Datagrams {
   /** The largest frame that the peer takes. */
   peerLimit = 0;
+  /** How many the application has sent or been given. */
+  count = 0;
   private readonly queue = new Queue<Uint8Array>();
 
   get pending(): boolean {
@@ -25,6 +27,7 @@ export class Datagrams {
 
   add(bytes: Uint8Array): boolean {
     if (this.queue.length >= MAX_QUEUED) return false;
+    this.count++;
     this.queue.push(new Uint8Array(bytes));
     return true;
   }

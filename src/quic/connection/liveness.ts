@@ -1,6 +1,7 @@
 // Whether the peer is still there: the idle timeout (RFC 9000 section 10.1), keep-alive, and ICMP.
 import type { Trouble } from "../errors.js";
 import type { Settings } from "../settings.js";
+import { Progress } from "./progress.js";
 
 /**
  * A firewall that is reloading says "port unreachable", just as a host whose server has died. So the peer counts
@@ -16,6 +17,7 @@ export class Liveness {
   peerIdleTimeout = 0;
   trouble: Trouble | undefined;
   troubleSince = Infinity;
+  readonly progress = new Progress();
   private idleSince: number;
   private lastSent: number;
   private awaitingAnswer = false;

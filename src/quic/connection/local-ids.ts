@@ -3,7 +3,7 @@ import type { ConnectionIdState } from "../api.js";
 import { fault, TransportCode } from "../errors.js";
 import type { Writer } from "../wire/codec.js";
 import { Frame, type FrameLog, type FrameOwner, SMALL_FRAME } from "../wire/frames.js";
-import { ID_LENGTH, RESET_TOKEN_LENGTH } from "../wire/header.js";
+import { RESET_TOKEN_LENGTH } from "../wire/header.js";
 
 /** The endpoint's index of connection IDs, as one connection sees it. */
 export interface IdRegistry {
@@ -48,7 +48,7 @@ export class LocalIds implements FrameOwner {
 
   /** Keeps the peer supplied from now on. */
   supply(peerLimit: number): void {
-    this.wanted = Math.min(peerLimit, MAX_ISSUED);
+    if (this.first.length > 0) this.wanted = Math.min(peerLimit, MAX_ISSUED);
     this.replenish();
   }
 
@@ -76,7 +76,7 @@ export class LocalIds implements FrameOwner {
 
   write(writer: Writer, log: FrameLog): void {
     for (const [sequence, id] of this.ids) {
-      if (writer.room < SMALL_FRAME + ID_LENGTH + RESET_TOKEN_LENGTH) return;
+      if (writer.room < SMALL_FRAME + id.length + RESET_TOKEN_LENGTH) return;
       if (!this.unsent.delete(sequence)) continue;
       writer.uint8(Frame.NewConnectionId).varint(sequence).varint(Math.min(this.retireBefore, sequence));
       writer.uint8(id.length).append(id).append(this.registry.resetToken(id));

@@ -10,7 +10,7 @@ import { Closing } from "./closing.js";
 import { Controls } from "./controls.js";
 import type { Core, Origin, Surroundings } from "./core.js";
 import { Negotiation } from "./negotiation.js";
-import { type Arrival, receiveLong, receiveShort, SHORT_HEADER } from "./receive-packets.js";
+import { type Arrival, receiveLong, receiveShort } from "./receive-packets.js";
 import { onRetry, onVersionNegotiation } from "./redirection.js";
 import { sendPackets } from "./send-packets.js";
 import { nextDeadline, runTimers } from "./timers.js";
@@ -193,7 +193,8 @@ export class Machine {
     let destination: Uint8Array | undefined;
     for (let at = start; at < end && !core.error; ) {
       if (!(bytes[at] & HeaderBit.Long)) {
-        const sameId = destination && sameBytes(destination, bytes.subarray(at + 1, at + SHORT_HEADER));
+        const sameId =
+          destination && sameBytes(destination, bytes.subarray(at + 1, at + 1 + destination.length));
         if (sameId) this.receiveShort(arrival, at, end, end - at);
         return;
       }

@@ -4,8 +4,10 @@ import type { HandshakeFactory } from "../api.js";
 import { fault, TransportCode } from "../errors.js";
 import { Keys, type KeyUse } from "../keys.js";
 import { TIMER_SLACK } from "../recovery/ack-frequency.js";
+import { tokenFor } from "../wire/kept-token.js";
 import { badParameter, decodeParameters, encodeParameters, type Parameters } from "../wire/parameters.js";
-import { coversLimits, rememberedLimits, ticketContextFor } from "../wire/ticket-context.js";
+import { coversLimits, rememberedLimits, ticketContextFor, versionOfTicket } from "../wire/ticket-context.js";
+import { versionOf } from "../wire/versions.js";
 import type { Core } from "./core.js";
 import {
   applyLimits,
@@ -33,6 +35,7 @@ export class Negotiation implements HandshakeHost {
     const core = this.core;
     core.handshake?.abandon();
     core.local = undefined;
+    if (!core.versionRefused) core.token = tokenFor(core.version.number, core.origin.token);
     core.handshake = this.factory(this, core.connection);
     core.handshake.start();
   }
@@ -65,7 +68,10 @@ export class Negotiation implements HandshakeHost {
   localTransportParameters(): Uint8Array {
     const core = this.core;
     const { grease, maxAckDelay } = core.settings;
-    core.local ??= localParameters(core);
+    if (!core.local) {
+      core.local = localParameters(core);
+      core.surroundings.qlog?.parameters(core.now, "local", core.local);
+    }
     core.application.received.threshold = 1;
     core.application.received.maxDelay = Math.max(0, maxAckDelay - TIMER_SLACK);
     return encodeParameters(core.local, grease ? core.surroundings.random.uint32() >>> 8 : undefined);
@@ -77,7 +83,7 @@ export class Negotiation implements HandshakeHost {
     checkIds(core, peer);
     negotiateVersion(core, peer);
     core.peer = peer;
-    core.surroundings.qlog?.parameters(core.now, peer);
+    core.surroundings.qlog?.parameters(core.now, "remote", peer);
     if (!core.isClient) applyParameters(core, peer, false);
   }
 
@@ -88,6 +94,7 @@ export class Negotiation implements HandshakeHost {
   }
 
   allowsResumption(context: Uint8Array): boolean {
+    if (this.core.isClient) this.startIn(versionOfTicket(context));
     return rememberedLimits(context, this.core.version.number) !== undefined;
   }
 
@@ -111,6 +118,14 @@ export class Negotiation implements HandshakeHost {
     if (core.error) return;
     if (!core.peer) throw badParameter("the peer sent none");
     core.usable = core.complete = core.retryHeld = true;
+    const theirs = core.peer.versions?.slice(1) ?? [];
+    core.surroundings.qlog?.agreed(
+      core.now,
+      core.version.number,
+      core.settings.versions,
+      theirs,
+      core.handshake?.summary.alpn,
+    );
     core.localIds.supply(core.peer.activeConnectionIdLimit);
     core.emit((handler) => handler.onReady?.(core.connection));
     if (core.connection.presumesStream) core.streams.presume();
@@ -124,6 +139,18 @@ export class Negotiation implements HandshakeHost {
     if (this.core.error) return;
     this.steps.push(step);
     this.core.surroundings.wake();
+  }
+
+  /** A ticket is good only in its own version, so a client that is free to choose starts there (RFC 9369 section 5). */
+  private startIn(version: number | undefined): void {
+    const core = this.core;
+    const { versions, firstVersion } = core.settings;
+    const free = firstVersion === 0 && !core.versionRefused && core.initial.sent.next === 0;
+    if (!free || version === undefined || version === core.version.number || !versions.includes(version))
+      return;
+    core.version = core.firstVersion = versionOf(version);
+    core.token = tokenFor(version, core.origin.token);
+    core.deriveInitialKeys();
   }
 
   private beginOneRtt(keys: Keys): void {

@@ -111,10 +111,9 @@ class PacketBuilder extends Writer {
     core.surroundings.qlog?.packet(
       core.now,
       "sent",
-      level,
       sent.next,
-      size,
-      this.bytes.subarray(this.payloadStart, this.at),
+      this.bytes.subarray(start, end),
+      numberOffset - start,
     );
     core.recovery.onSent(sent, flags, size, core.now);
     if (flags & Flag.Eliciting) core.liveness.onElicitingSent(core.now);

@@ -6,6 +6,7 @@ import { AckFrame } from "../recovery/ack-frame.js";
 import { Notice, Owed } from "../streams/stream.js";
 import { Reader } from "../wire/codec.js";
 import { Frame, isKnownFrame, isPermitted, StreamBit } from "../wire/frames.js";
+import { keepToken } from "../wire/kept-token.js";
 import { MAX_STREAM_COUNT } from "../wire/parameters.js";
 import type { Core } from "./core.js";
 import { CHALLENGE_LENGTH, type Path } from "./path.js";
@@ -185,6 +186,21 @@ function readStreamCount(payload: Payload): number {
   return count;
 }
 
+/** Once TLS has moved on from a level, it has had all of that level's bytes (RFC 9001 section 4.1.3). */
+function onCrypto(core: Core, level: Level, offset: number, bytes: Uint8Array): void {
+  const { crypto } = core.space(level);
+  const isPast = (): boolean =>
+    level === Level.Initial
+      ? core.handshakeSpace.open !== undefined
+      : level === Level.Handshake && core.complete;
+  const late = isPast() && offset + bytes.length > crypto.delivered;
+  const ready = late ? undefined : crypto.receive(offset, bytes);
+  if (ready?.length) core.handshake?.receive(level, ready);
+  if (late || (isPast() && crypto.hasGap)) {
+    throw fault(TransportCode.ProtocolViolation, "CRYPTO bytes go past the end of their level");
+  }
+}
+
 function onConnectionControl(core: Core, payload: Payload, type: Frame): void {
   if (!core.isClient && (type === Frame.NewToken || type === Frame.HandshakeDone)) {
     throw fault(TransportCode.ProtocolViolation, `a client may not send a frame of type ${type}`);
@@ -193,14 +209,14 @@ function onConnectionControl(core: Core, payload: Payload, type: Frame): void {
     case Frame.Crypto: {
       const offset = payload.varint();
       const bytes = payload.bytes.subarray(payload.skip(payload.varint()), payload.at);
-      const ready = core.space(payload.level).crypto.receive(offset, bytes);
-      if (ready.length > 0) core.handshake?.receive(payload.level, ready);
+      onCrypto(core, payload.level, offset, bytes);
       return;
     }
     case Frame.NewToken: {
       const token = payload.copy(payload.varint());
       if (token.length === 0) throw fault(TransportCode.FrameEncoding, "a token is empty");
-      core.emit((handler) => handler.onToken?.(token));
+      const kept = keepToken(token, core.version.number);
+      core.emit((handler) => handler.onToken?.(kept));
       return;
     }
     case Frame.RetireConnectionId:
@@ -217,6 +233,7 @@ function onConnectionControl(core: Core, payload: Payload, type: Frame): void {
       if (payload.at - start > (core.local ?? core.settings).maxDatagramFrameSize) {
         throw fault(TransportCode.ProtocolViolation, "a DATAGRAM frame is larger than we allow");
       }
+      core.datagrams.count++;
       core.emit((handler) => handler.onDatagram?.(bytes));
       return;
     }

@@ -7,7 +7,7 @@ import { fault, TransportCode } from "../errors.js";
 import { type Keys, newRows, readNumber } from "../keys.js";
 import type { Ecn } from "../transmit.js";
 import { sameBytes } from "../wire/codec.js";
-import { HeaderBit, ID_LENGTH, type LongHeader, MIN_PROTECTED, PacketType } from "../wire/header.js";
+import { HeaderBit, type LongHeader, MIN_PROTECTED, PacketType } from "../wire/header.js";
 import { versionOf } from "../wire/versions.js";
 import type { Core } from "./core.js";
 import { checkForgeries } from "./key-phases.js";
@@ -15,7 +15,6 @@ import type { Path } from "./path.js";
 import { Held, Payload, receiveFrames } from "./receive-frames.js";
 
 const MAX_HELD = 32;
-export const SHORT_HEADER = 1 + ID_LENGTH;
 
 const rows = newRows();
 const payload = new Payload();
@@ -47,19 +46,16 @@ export function receiveShort(
 ): boolean {
   const { bytes } = arrival;
   const phases = core.keys;
+  const header = 1 + core.localIds.first.length;
   if (!core.complete || phases.open === undefined) {
     for (let at = start; at < end; at += size) hold(core, arrival, at, Math.min(at + size, end));
     return true;
   }
   let count = 0;
-  for (
-    let at = start;
-    end - at >= SHORT_HEADER + MIN_PROTECTED && size >= SHORT_HEADER + MIN_PROTECTED;
-    at += size
-  ) {
+  for (let at = start; end - at >= header + MIN_PROTECTED && size >= header + MIN_PROTECTED; at += size) {
     const row = count++ * Column.Count;
     rows[row + Column.Start] = at;
-    rows[row + Column.NumberOffset] = at + SHORT_HEADER;
+    rows[row + Column.NumberOffset] = at + header;
     rows[row + Column.End] = Math.min(at + size, end);
   }
   phases.open.header.unmask(bytes, rows, count);
@@ -71,7 +67,7 @@ export function receiveShort(
     let keys: Keys | undefined;
     for (; last < count; last++) {
       const at = start + last * size;
-      const number = readNumber(bytes, at, at + SHORT_HEADER, core.application.received.largest);
+      const number = readNumber(bytes, at, at + header, core.application.received.largest);
       const wanted = phases.select((bytes[at] & HeaderBit.KeyPhase) >> 2, number);
       if (last > first && wanted !== keys) break;
       keys = wanted;
@@ -94,6 +90,11 @@ export function receiveShort(
   return count > 0 && core.stats.failedDecryptions === failedBefore;
 }
 
+function onForgery(core: Core, keys: Keys, level: Level, size: number): void {
+  core.surroundings.qlog?.dropped(core.now, level, size, "payload_decrypt_error");
+  checkForgeries(keys, ++core.stats.failedDecryptions);
+}
+
 function onShortOpened(
   core: Core,
   arrival: Arrival,
@@ -103,13 +104,16 @@ function onShortOpened(
   number: number,
 ): void {
   if (number < 0) {
-    checkForgeries(keys, ++core.stats.failedDecryptions);
+    onForgery(core, keys, Level.Application, end - start);
     return;
   }
   const { paths, localIds, now } = core;
   const received = core.application.received;
   const first = arrival.bytes[start];
-  if (received.isDuplicate(number)) return;
+  if (received.isDuplicate(number)) {
+    core.surroundings.qlog?.dropped(now, Level.Application, end - start, "duplicate");
+    return;
+  }
   if (first & HeaderBit.ShortReserved) throw fault(TransportCode.ProtocolViolation, "reserved bits are set");
   if (keys !== core.keys.open && core.keys.onOpened(keys, number, now + 3 * core.probeTimeout())) {
     const phase = core.keys.openPhase;
@@ -126,7 +130,16 @@ function onShortOpened(
     path.received += end - start;
   }
   const newest = number > received.largest;
-  const held = accept(core, arrival, path, Level.Application, start, start + SHORT_HEADER, end, number);
+  const held = accept(
+    core,
+    arrival,
+    path,
+    Level.Application,
+    start,
+    start + 1 + localIds.first.length,
+    end,
+    number,
+  );
   if (!newest) return;
   localIds.active = arrival.localId;
   if (path !== paths.active) {
@@ -167,10 +180,13 @@ export function receiveLong(core: Core, arrival: Arrival, header: LongHeader): v
     }
   }
   if (number < 0) {
-    checkForgeries(keys, ++core.stats.failedDecryptions);
+    onForgery(core, keys, level, end - start);
     return;
   }
-  if (space.received.isDuplicate(number)) return;
+  if (space.received.isDuplicate(number)) {
+    core.surroundings.qlog?.dropped(core.now, level, end - start, "duplicate");
+    return;
+  }
   if (bytes[start] & HeaderBit.LongReserved)
     throw fault(TransportCode.ProtocolViolation, "reserved bits are set");
   if (!known && sameHost && number > space.received.largest) {
@@ -220,10 +236,9 @@ function accept(
   core.surroundings.qlog?.packet(
     core.now,
     "received",
-    level,
     number,
-    end - start,
-    bytes.subarray(payload.at, payload.end),
+    bytes.subarray(start, end),
+    numberOffset - start,
   );
   const held = receiveFrames(core, payload, path);
   if ((held & Held.Refused) === 0)

@@ -2,12 +2,10 @@
 import { QuicError } from "../errors.js";
 import { EMPTY, sameBytes, uint32At } from "../wire/codec.js";
 import { isAuthenticRetry, type LongHeader } from "../wire/header.js";
+import { MAX_TOKEN } from "../wire/kept-token.js";
 import { versionOf } from "../wire/versions.js";
 import type { Core } from "./core.js";
 import { CryptoStream } from "./crypto-stream.js";
-
-/** A longer token would leave an Initial packet no room for the ClientHello. */
-export const MAX_TOKEN = 768;
 
 function isOpenToRedirection(core: Core): boolean {
   return core.isClient && !core.heardPeer && core.retryId === undefined;
@@ -26,6 +24,7 @@ export function onRetry(core: Core, bytes: Uint8Array, header: LongHeader): void
   if (sameBytes(header.source, originalId) || header.token.length > MAX_TOKEN) return;
   const packet = bytes.subarray(header.start, header.end);
   if (!isAuthenticRetry(core.surroundings.crypto, core.version, originalId, packet)) return;
+  core.surroundings.qlog?.redirection(core.now, header);
   core.retryId = core.peerIds.first.bytes = header.source;
   core.token = header.token;
   core.stats.retried = true;
@@ -39,6 +38,7 @@ export function onVersionNegotiation(core: Core, bytes: Uint8Array, header: Long
   for (let at = header.numberOffset; at + 4 <= header.end; at += 4) offered.push(uint32At(bytes, at));
   if (!sameBytes(header.source, core.origin.originalId) || offered.includes(core.version.number))
     return false;
+  core.surroundings.qlog?.redirection(core.now, header, offered);
   const chosen = core.settings.versions.find((version) => offered.includes(version));
   if (chosen === undefined) {
     const names = offered.slice(0, 16).map((version) => `0x${version.toString(16).padStart(8, "0")}`);

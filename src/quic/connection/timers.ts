@@ -19,6 +19,19 @@ function idleDeadline(core: Core): number {
   return core.liveness.idleDeadline(core.settings, core.probeTimeout());
 }
 
+/** The 0-RTT keys have served any late packet by then (RFC 9001 section 4.9.3). */
+function earlyKeysDeadline(core: Core): number {
+  return core.application.open === undefined ? Infinity : core.confirmedAt + 3 * core.probeTimeout();
+}
+
+/** Takes note of any progress. */
+function progressDeadline(core: Core): number {
+  const { progressTimeout } = core.settings;
+  if (progressTimeout === 0 || !core.confirmed) return Infinity;
+  const { sent, consumed } = core.streams.flow;
+  return core.liveness.progress.look(sent + consumed + core.datagrams.count, core.now, progressTimeout);
+}
+
 export function nextDeadline(core: Core): number {
   const { recovery } = core;
   return Math.min(
@@ -31,6 +44,8 @@ export function nextDeadline(core: Core): number {
     handshakeDeadline(core),
     keepAliveDeadline(core),
     idleDeadline(core),
+    earlyKeysDeadline(core),
+    progressDeadline(core),
   );
 }
 
@@ -45,6 +60,9 @@ export function runTimers(core: Core): void {
     );
   } else if (now >= idleDeadline(core)) {
     core.end(new QuicError("timeout", `the peer was silent for ${seconds(core.liveness.lastReceived)}`));
+  } else if (now >= progressDeadline(core)) {
+    const message = `nothing was sent or read for ${seconds(core.liveness.progress.since)}`;
+    core.end(new QuicError("timeout", message, { reason: "no progress" }));
   }
   if (now >= keepAliveDeadline(core)) {
     core.pingDue = true;
@@ -61,6 +79,5 @@ export function runTimers(core: Core): void {
   core.application.received.onTimer(now);
   core.keys.onTimer(now);
   core.paths.onTimer(now);
-  // The 0-RTT keys have served any late packet by now (RFC 9001 section 4.9.3).
-  if (core.confirmed && now >= core.confirmedAt + 3 * core.probeTimeout()) core.application.dropKeys();
+  if (now >= earlyKeysDeadline(core)) core.application.dropKeys();
 }

@@ -1,49 +1,64 @@
 // Finds the connection that a datagram belongs to (RFC 9000 section 5.2).
 import { type Address, formatAddress } from "../address.js";
-import type { Random } from "../random.js";
-import { uint32At } from "../wire/codec.js";
-import { ID_LENGTH } from "../wire/header.js";
+import type { IdMaker } from "./id-maker.js";
 
 export interface Listing<Item> {
   readonly item: Item;
   readonly sequence: number;
-  readonly tail: number;
+  readonly id: Uint8Array;
 }
+
+const MAX_TRIES = 64;
 
 /** Thirty bits make a key that needs no allocation. Our IDs are chosen to differ in them. */
-function keyAt(bytes: Uint8Array, at: number): number {
-  return (bytes[at] << 22) | (bytes[at + 1] << 14) | (bytes[at + 2] << 6) | (bytes[at + 3] >> 2);
-}
-
-function tailAt(bytes: Uint8Array, at: number): number {
-  return (bytes[at + 3] & 3) * 2 ** 32 + uint32At(bytes, at + 4);
+function keyAt(bytes: Uint8Array, at: number, length: number): number {
+  let hash = 0;
+  for (let i = 0; i < length; i++) hash = Math.imul((hash ^ (hash >>> 15)) + bytes[at + i], 0x2c1b3c6d);
+  return hash >>> 2;
 }
 
 export class Directory<Item> {
   /** By the keyed index of the ID that a client chose for its first packets. */
   readonly byInitialId = new Map<string, Item>();
+  readonly idLength: number;
   private readonly byId = new Map<number, Listing<Item>>();
   private readonly byRemote = new Map<string, Set<Item>>();
 
-  constructor(private readonly random: Random) {}
+  constructor(private readonly maker: IdMaker) {
+    this.idLength = maker.length;
+  }
+
+  /** An ID that no connection has. Throws what the application's `fill` throws, or if it gives none. */
+  unusedId(): Uint8Array {
+    for (let tries = 0; tries < MAX_TRIES; tries++) {
+      const id = this.maker.make();
+      if (!this.byId.has(keyAt(id, 0, id.length))) return id;
+    }
+    throw new RangeError("connectionIds gives only IDs that are in use: leave more of their bytes random");
+  }
 
   issue(item: Item, sequence: number): Uint8Array {
-    for (;;) {
-      const id = this.random.bytes(ID_LENGTH);
-      if (this.byId.has(keyAt(id, 0))) continue;
-      this.byId.set(keyAt(id, 0), { item, sequence, tail: tailAt(id, 0) });
-      return id;
-    }
+    const id = this.unusedId();
+    if (id.length > 0) this.byId.set(keyAt(id, 0, id.length), { item, sequence, id });
+    return id;
   }
 
   withdraw(id: Uint8Array): void {
-    this.byId.delete(keyAt(id, 0));
+    if (this.find(id, 0)) this.byId.delete(keyAt(id, 0, id.length));
   }
 
-  /** Looks up the ID_LENGTH bytes at `at`. */
+  /** Looks up the `idLength` bytes at `at`. */
   find(bytes: Uint8Array, at: number): Listing<Item> | undefined {
-    const listing = this.byId.get(keyAt(bytes, at));
-    return listing !== undefined && listing.tail === tailAt(bytes, at) ? listing : undefined;
+    const length = this.idLength;
+    const listing = this.byId.get(keyAt(bytes, at, length));
+    if (listing === undefined) return undefined;
+    for (let i = 0; i < length; i++) if (listing.id[i] !== bytes[at + i]) return undefined;
+    return listing;
+  }
+
+  /** Without IDs, the peer's address names the connection. */
+  findByRemote(remote: Address): Item | undefined {
+    return [...this.sendingTo(remote)].at(-1);
   }
 
   /** Those that send to an address, for a stateless reset or an ICMP error, which name no ID of ours. */

@@ -52,6 +52,7 @@ export class Gate {
     private readonly random: Random,
     private readonly secrets: Secrets,
     private readonly settings: Settings,
+    private readonly ids: { readonly idLength: number; unusedId(): Uint8Array },
   ) {}
 
   /** Each reset is shorter than its cause, so that two endpoints cannot keep each other going. */
@@ -61,7 +62,7 @@ export class Gate {
     const reset = this.random.bytes(length);
     reset[0] = (reset[0] & 0x3f) | HeaderBit.Fixed;
     reset.set(
-      this.secrets.resetToken(bytes.subarray(start + 1, start + 1 + ID_LENGTH)),
+      this.secrets.resetToken(bytes.subarray(start + 1, start + 1 + this.ids.idLength)),
       length - RESET_TOKEN_LENGTH,
     );
     this.answers.push({ bytes: reset, route });
@@ -87,10 +88,14 @@ export class Gate {
       return undefined;
     }
     const version = versionOf(header.version);
-    if (header.type !== PacketType.Initial || header.destination.length < ID_LENGTH) return undefined;
+    // Only after a Retry, which gave it one of ours, may a client send to a shorter ID.
+    const short = header.destination.length < ID_LENGTH;
+    if (header.type !== PacketType.Initial || (short && header.destination.length !== this.ids.idLength))
+      return undefined;
     if (admission === "busy" || !this.isAuthentic(bytes, header, version)) return undefined;
 
     const verdict = secrets.check(header.token, route.remote, header.version, header.destination);
+    if (short && verdict.kind !== "retry" && verdict.kind !== "bad retry") return undefined;
     if (admission === "closed") {
       this.refuse(
         header,
@@ -102,7 +107,7 @@ export class Gate {
       this.refuse(header, route, fault(TransportCode.InvalidToken, "the Retry token is not valid"), now);
     } else if (admission === "proven" && verdict.kind === "none") {
       if (!this.mayAnswer(this.retries, now)) return undefined;
-      const id = this.random.bytes(ID_LENGTH);
+      const id = this.retryId();
       const token = secrets.retryToken(route.remote, header.version, id, header.destination);
       this.answers.push({ bytes: buildRetry(this.crypto, version, header, id, token), route });
     } else {
@@ -114,6 +119,15 @@ export class Gate {
       return { role: "server", route, settings, version, peerId: header.source, addressProven, ...ids };
     }
     return undefined;
+  }
+
+  /** A balancer must bring the next Initial here. If the application fails us now, the connection will say why. */
+  private retryId(): Uint8Array {
+    try {
+      return this.ids.unusedId();
+    } catch {
+      return this.random.bytes(this.ids.idLength);
+    }
   }
 
   private mayAnswer(limit: RateLimit, now: number): boolean {

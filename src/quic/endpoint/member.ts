@@ -29,6 +29,8 @@ export class Member implements Surroundings, Timed {
   heapTime = Infinity;
   /** It waits to be polled; or it has left, and never will be. */
   queued = false;
+  /** What was thrown for its first ID. */
+  private stillborn: { readonly thrown: unknown } | undefined;
   private readonly initialIndex: string | undefined;
   private remote: Address | undefined;
 
@@ -52,10 +54,19 @@ export class Member implements Surroundings, Timed {
     }
     if (!qlog) return;
     const { core } = this.machine;
+    qlog.start(origin.route, core.localIds.first, origin.peerId);
     core.recovery.onPacketLost = (sent, number) => {
       const level = [Level.Initial, Level.Handshake].find((found) => core.space(found).sent === sent);
       qlog.lost(core.now, level ?? Level.Application, number);
     };
+  }
+
+  /** Runs `prepare`, and then begins the handshake. */
+  start(prepare: () => void): void {
+    this.machine.start(() => {
+      prepare();
+      if (this.stillborn) throw this.stillborn.thrown;
+    });
   }
 
   wallClock(): number {
@@ -69,7 +80,15 @@ export class Member implements Surroundings, Timed {
   }
 
   issue(sequence: number): Uint8Array {
-    return this.commons.directory.issue(this, sequence);
+    const { directory } = this.commons;
+    try {
+      return directory.issue(this, sequence);
+    } catch (thrown) {
+      if (sequence > 0) throw thrown;
+      // There is no connection to fail yet. Its close needs an ID, which need not lead back here.
+      this.stillborn = { thrown };
+      return this.random.bytes(directory.idLength);
+    }
   }
 
   withdraw(id: Uint8Array): void {

@@ -25,7 +25,7 @@ export const enum PacketType {
 /** The smallest datagram that every path must carry, and that a client's Initial must fill. */
 export const BASE_DATAGRAM = 1200;
 export const MAX_ID_LENGTH = 20;
-/** The length of the connection IDs that we choose. */
+/** The usual length of our connection IDs, and the least that a client's first may have (section 7.2). */
 export const ID_LENGTH = 8;
 export const RESET_TOKEN_LENGTH = 16;
 /** From the packet number to the end of the sample for header protection. */

@@ -26,9 +26,13 @@ export function ticketContextFor(limits: Partial<PeerLimits>, version: number): 
     .written();
 }
 
+export function versionOfTicket(context: Uint8Array): number | undefined {
+  return context.length >= 5 && context[0] === FORMAT ? uint32At(context, 1) : undefined;
+}
+
 /** Undefined if the context is damaged, or from another QUIC version (RFC 9369 section 5). */
 export function rememberedLimits(context: Uint8Array, version: number): Parameters | undefined {
-  if (context.length < 5 || context[0] !== FORMAT || uint32At(context, 1) !== version) return undefined;
+  if (versionOfTicket(context) !== version) return undefined;
   try {
     return decodeParameters(context.subarray(5), "server");
   } catch {

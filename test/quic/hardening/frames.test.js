@@ -182,6 +182,18 @@ for (const frame of [
   });
 }
 
+test("CRYPTO bytes past the end of a level that TLS has left close the connection, and repeats do not", () => {
+  for (const gap of [0, 50]) {
+    const peer = midHandshake();
+    const hello = peer.trace.frames("client", "CRYPTO").filter(({ packet }) => packet.type === "initial");
+    peer.send(hello[0], { type: "initial" });
+    assert.ifError(peer.subject.error);
+    const offset = hello.at(-1).offset + hello.at(-1).data.length + gap;
+    peer.send({ type: "CRYPTO", offset, data: "x" }, { type: "initial" });
+    peer.expectClose(Code.ProtocolViolation);
+  }
+});
+
 test("1-RTT data waits for the client's Finished, and at most 32 packets wait", () => {
   const peer = midHandshake();
   for (let i = 0; i < 50; i++) peer.send({ type: "DATAGRAM", data: "early" });
