@@ -137,6 +137,8 @@ static int splice_zeros(int fd, int length) {
   OWNED(reader, ends[0]);
   OWNED(writer, ends[1]);
   sys(fcntl, writer, F_SETPIPE_SZ, SPLICED_PAGES * PAGE);
+  // The kernel takes hold of a page far sooner if it has been written to.
+  *(volatile char *)zeros = 0;
   struct iovec pages[SPLICED_PAGES];
   int count = length / PAGE < SPLICED_PAGES ? length / PAGE : SPLICED_PAGES;
   for (int i = 0; i < count; i++) pages[i] = (struct iovec){zeros, i == 0 ? PAGE - 1 : PAGE};

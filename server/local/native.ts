@@ -60,6 +60,7 @@ export const native = loadAddon<{
   localResetOnClose(fd: number): number;
   localNeverBlock(fd: number): number;
   localQueued(fd: number, outgoing: Bit): number;
+  localIsReadable(fd: number): Bit;
   localHungUp(fd: number): Bit;
   localLockedByOthers(fd: number): Bit;
   localExamine(fd: number, endpoint: Uint8Array): number;

@@ -8,6 +8,8 @@ import { type PathInfo, TcpState } from "./protocol.js";
 
 /** More than a pair holds. */
 const BATCH = 512 * 1024;
+/** Finding room for a whole batch costs more than moving a short message, so it follows only a long one. */
+const SHORT_BATCH = 16 * 1024;
 /** Seconds for which a closed socket waits for the peer's end, as the kernel's tcp_fin_timeout. */
 const ORPHAN_SECONDS = 60;
 /** Seconds for which a reset waits behind bytes that do not move. TCP would have dropped them at once. */
@@ -38,6 +40,7 @@ export class Pump implements NearHandler, FarHandler {
   private readonly openedEarly: boolean;
 
   // From the program to the peer.
+  private batch = SHORT_BATCH;
   private awaitsUrgentNotice = false;
   /** Nothing more will be written to the stream. */
   private outputDone = false;
@@ -196,9 +199,11 @@ export class Pump implements NearHandler, FarHandler {
         if (near.take(oneByte.memory, oneByte.spans, 1) > 0) this.refuseOutput(errno.EPIPE);
         continue;
       }
-      const count = this.awaitsUrgentNotice ? 0 : stream.reserve(spans, BATCH);
+      const count = this.awaitsUrgentNotice ? 0 : stream.reserve(spans, this.batch);
       if (count === 0) return;
-      stream.commit(near.take(this.far.memory, spans, count));
+      const taken = near.take(this.far.memory, spans, count);
+      stream.commit(taken);
+      if (taken > 0) this.batch = near.hasBytes || taken >= SHORT_BATCH / 2 ? BATCH : SHORT_BATCH;
       if (near.atUrgent) this.announceUrgent();
     }
     if (!near.ended || this.outputDone) return;

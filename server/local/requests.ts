@@ -209,9 +209,11 @@ export class Requests {
 
   private accept(listener: number): void {
     let fd = this.next(listener);
-    for (let count = 1; fd >= 0; count++, fd = this.next(listener)) {
+    for (let count = 1; fd >= 0; count++) {
       new Reader(fd, this.waiting, this.handler).onReady();
       if (count === ACCEPT_BATCH) break;
+      // The kernel makes a socket before it finds that nobody waits.
+      fd = native.localIsReadable(listener) ? this.next(listener) : -errno.EAGAIN;
     }
     if (this.spare < 0) this.spare = openSpare();
     if (fd >= 0 && !this.unfinished.has(listener)) {

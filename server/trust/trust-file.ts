@@ -1,6 +1,6 @@
 // Reading the trust file, and following its changes.
 import fs from "node:fs";
-import { messageOf } from "../../src/core.js";
+import { loadAddon, messageOf } from "../../src/core.js";
 import { isShortage, ReadError, readTextIfPresent } from "../config/read.js";
 import { parseTrust, Trust } from "./trust.js";
 
@@ -11,6 +11,16 @@ const CLOCK_GRAIN = 50;
 const PATIENCE = 5000;
 /** How long a file that has just been emptied or moved away is taken to be in the middle of a save. */
 const SAVE_TIME = 450;
+const STAMP_LENGTH = 48;
+
+/** Gives a function that says whether the file has changed since it was last asked. */
+function changesOf(file: string): () => boolean {
+  const { fileChanged } = loadAddon<{ fileChanged(path: Uint8Array, stamp: Uint8Array): number }>(
+    "server.node",
+  );
+  const [path, stamp] = [Buffer.from(`${file}\0`), new Uint8Array(STAMP_LENGTH)];
+  return () => fileChanged(path, stamp) === 1;
+}
 
 export function readTrust(file: string): Trust {
   return parseTrust(file, readTextIfPresent(file) ?? "");
@@ -32,6 +42,7 @@ export class TrustFile {
   private failingSince = Number.POSITIVE_INFINITY;
   private savedBy = 0;
   private noticeDue: number | undefined;
+  private readonly hasChanged: () => boolean;
   private readonly timer = setInterval(() => this.poll(), POLL_INTERVAL).unref();
 
   /** `onChange` is called a moment after a change, so that an editor has time to finish writing. */
@@ -39,12 +50,14 @@ export class TrustFile {
     readonly file: string,
     private readonly onChange: (trust: Trust) => void = () => {},
   ) {
+    this.hasChanged = changesOf(file);
     this.current();
     this.noticeDue = undefined;
   }
 
   /** What the file held when it could last be used. Never throws. */
   current(): Trust {
+    if (!this.hasChanged() && this.stamp !== undefined) return this.trust;
     try {
       const status = fs.statSync(this.file, { throwIfNoEntry: false });
       const stamp = status ? `${status.ino} ${status.size} ${status.ctimeMs}` : "absent";

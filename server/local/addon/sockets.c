@@ -172,6 +172,12 @@ EXPORT_QUICK(localQueued) {
                   : NULL;
 }
 
+// (fd) -> 1 if it has something to read or accept.
+EXPORT_QUICK(localIsReadable) {
+  struct pollfd probe = {.fd = int_argument(call, 0), .events = POLLIN};
+  return call->ok ? number_result(call, poll(&probe, 1, 0) != 0) : NULL;
+}
+
 // (fd) -> 1 if it has hung up.
 EXPORT_QUICK(localHungUp) {
   struct pollfd probe = {.fd = int_argument(call, 0)};

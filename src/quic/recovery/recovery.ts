@@ -101,7 +101,7 @@ export class Recovery {
         const flags = table[row + Field.Flags] | 0;
         if (flags === 0) continue;
         table[row + Field.Flags] = 0;
-        sent.settleFrames(row, true);
+        sent.acknowledgeFrames(row);
         if (flags & Flag.EcnMarked) this.ecn.onAcked();
         if ((flags & Flag.Eliciting) === 0) continue;
         const size = table[row + Field.Size];
@@ -121,6 +121,8 @@ export class Recovery {
         newestFlags = flags;
       }
     }
+
+    sent.endRun();
 
     if (ackedBytes > 0) {
       const allowed = this.confirmed ? Math.min(delay, this.maxAckDelay) : delay;
@@ -198,7 +200,7 @@ export class Recovery {
     for (let number = sent.oldest, found = 0; number < sent.next && found < packets; number++) {
       const row = sent.row(number);
       if ((sent.table[row + Field.Flags] & Flag.Eliciting) === 0 || !sent.hasFrames(row)) continue;
-      sent.settleFrames(row, false);
+      sent.loseFrames(row);
       found++;
     }
   }
@@ -275,7 +277,7 @@ export class Recovery {
       const size = table[row + Field.Size];
       table[row + Field.Flags] = 0;
       sent.elicitingCount--;
-      sent.settleFrames(row, false);
+      sent.loseFrames(row);
       this.onPacketLost?.(sent, number);
       if (flags & Flag.MtuProbe) {
         flight.bytes -= size;

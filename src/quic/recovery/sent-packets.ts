@@ -1,5 +1,5 @@
 // The packets of one number space that await an answer, and their frames, in rings of numbers.
-import type { Frame, FrameLog, FrameOwner } from "../wire/frames.js";
+import { Frame, type FrameLog, type FrameOwner } from "../wire/frames.js";
 
 export const enum Field {
   Flags,
@@ -51,6 +51,9 @@ export class SentPackets implements FrameLog {
   private nextFrame = 0;
   /** The first frame of the packet being written. */
   private openFrame = 0;
+  /** The slots of the first and last acknowledged frames whose owner has yet to hear. */
+  private runFirst = 0;
+  private runLast = -1;
 
   /** Where a packet's fields start in `table`. */
   row(number: number): number {
@@ -95,14 +98,46 @@ export class SentPackets implements FrameLog {
     return this.table[row + Field.FirstFrame] < this.table[row + Field.LastFrame];
   }
 
-  /** Tells the owners of a packet's frames. */
-  settleFrames(row: number, acked: boolean): void {
+  /** Tells the owners of a packet's frames that it is lost. */
+  loseFrames(row: number): void {
     const last = this.table[row + Field.LastFrame];
     for (let frame = this.table[row + Field.FirstFrame]; frame < last; frame++) {
       const slot = frame & this.frameMask;
       const frames = this.frames;
-      this.owners[slot]?.settle(frames[3 * slot] | 0, frames[3 * slot + 1], frames[3 * slot + 2], acked);
+      this.owners[slot]?.settle(frames[3 * slot] | 0, frames[3 * slot + 1], frames[3 * slot + 2], false);
     }
+  }
+
+  /** The same for an acknowledgement. A stream hears of adjacent frames together, at `endRun` at the latest. */
+  acknowledgeFrames(row: number): void {
+    const last = this.table[row + Field.LastFrame];
+    for (let frame = this.table[row + Field.FirstFrame]; frame < last; frame++) {
+      const slot = frame & this.frameMask;
+      const { frames, owners, runLast } = this;
+      const continues =
+        runLast >= 0 &&
+        owners[slot] === owners[runLast] &&
+        frames[3 * slot] === Frame.Stream &&
+        frames[3 * runLast] === Frame.Stream &&
+        frames[3 * slot + 1] === frames[3 * runLast + 2];
+      if (!continues) {
+        this.endRun();
+        this.runFirst = slot;
+      }
+      this.runLast = slot;
+    }
+  }
+
+  endRun(): void {
+    const { frames, runFirst, runLast } = this;
+    if (runLast < 0) return;
+    this.runLast = -1;
+    this.owners[runFirst]?.settle(
+      frames[3 * runFirst] | 0,
+      frames[3 * runFirst + 1],
+      frames[3 * runLast + 2],
+      true,
+    );
   }
 
   /** Forgets the oldest packets, as far as the first that asks for an ACK. */
