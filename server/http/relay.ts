@@ -135,6 +135,11 @@ export class Relay implements ExchangeHandler {
     );
   }
 
+  private get programHasGone(): boolean {
+    const program = this.request?.socket as unknown as ProgramSocket;
+    return program.isOver || program.destroyed;
+  }
+
   cut(): void {
     this.client.cancel(Http3Code.ExcessiveLoad);
     this.finish(false);
@@ -170,7 +175,8 @@ export class Relay implements ExchangeHandler {
   private proceed(): void {
     this.unfinished = 0;
     this.guard(() => {
-      if (this.request) this.forward(this.request);
+      if (this.answered && this.programHasGone) this.gathered = [];
+      else if (this.request) this.forward(this.request);
       else this.start(false);
       if (this.answered) this.concludeIfDue(false);
     });
@@ -302,13 +308,19 @@ export class Relay implements ExchangeHandler {
    */
   private concludeIfDue(stalled: boolean): void {
     const { rawTrailers, statusCode = 0 } = this.response as http.IncomingMessage;
-    const program = this.request?.socket as unknown as ProgramSocket;
     this.answered = true;
-    if (!this.ended && !stalled && statusCode < 400 && !program.isOver && !program.destroyed) return;
+    if (!this.ended && !stalled && statusCode < 400) {
+      if (!this.programHasGone) return;
+      // The rest of a stated length is read and dropped, as curl takes no success before it has sent all.
+      if (this.head.length > 0) {
+        this.client.resume();
+        return;
+      }
+    }
     this.withheld?.();
     this.client.end(rawTrailers.length > 0 ? { fields: endToEnd(rawTrailers) } : undefined);
     if (!this.ended) this.client.stopReading();
-    this.finish(this.ended);
+    this.finish(this.request?.writableEnded === true);
   }
 
   private guard(step: () => unknown): void {

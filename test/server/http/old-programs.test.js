@@ -134,21 +134,30 @@ test("a redirect to the program's own port leads to the site", async () => {
     assert.equal(responseFields(301, ["Location", location], authority, port)[1], expected);
 });
 
-test("curl finishes an upload that was answered at once", needs("curl"), async (t) => {
-  const input = Buffer.alloc(5e6, "x");
-  for (const response of [
-    "200 OK\r\nContent-Length: 2\r\n\r\nok",
-    "201 OK\r\nContent-Length: 0\r\n\r\n",
-    "204 OK\r\n\r\n",
-  ]) {
-    let upload;
-    program.onText = (connection) => {
-      if (!upload) connection.socket.write(`HTTP/1.1 ${response}`);
-      upload = connection;
-    };
-    const flags = ["-sSk", "--http2", "-m", "10", "--data-binary", "@-"];
-    const { stdout } = await run(t, ["curl", ...flags, `https://127.0.0.1:${site.port}`], { input });
-    assert.equal(stdout, response.split("\r\n\r\n")[1]);
-    await until(() => upload.text.endsWith(input), "the whole upload");
-  }
-});
+test(
+  "curl finishes an upload that was answered at once, whether or not the program stays",
+  needs("curl"),
+  async (t) => {
+    const input = Buffer.alloc(5e6, "x");
+    for (const response of [
+      "200 OK\r\nContent-Length: 2\r\n\r\nok",
+      "201 OK\r\nContent-Length: 0\r\n\r\n",
+      "204 OK\r\n\r\n",
+    ]) {
+      let upload;
+      program.onText = (connection) => {
+        if (!upload) connection.socket.write(`HTTP/1.1 ${response}`);
+        upload = connection;
+      };
+      const flags = ["-sSk", "--http2", "-m", "10", "--data-binary", "@-"];
+      const { stdout } = await run(t, ["curl", ...flags, `https://127.0.0.1:${site.port}`], { input });
+      assert.equal(stdout, response.split("\r\n\r\n")[1]);
+      await until(() => upload.text.endsWith(input), "the whole upload");
+      answering(`HTTP/1.0 ${response}`);
+      assert.equal(
+        (await run(t, ["curl", ...flags, `https://127.0.0.1:${site.port}`], { input })).stdout,
+        stdout,
+      );
+    }
+  },
+);
