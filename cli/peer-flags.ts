@@ -1,10 +1,29 @@
 // The flags of commands that speak to peers themselves, with no server.
+import { option, type Values } from "../server/config/flags.js";
+import { choice, type HostAndPort, port } from "../server/config/kinds.js";
 import { RUN_FLAGS, SERVER_FLAGS } from "../server/config/settings.js";
+import { checkTunnelFlags } from "../server/config/tunnel.js";
+import type { Reach } from "../server/reach.js";
 
 const { config, cert, key, signer, ca, crl, psk, crypto, cc, handshakeTimeout, idleTimeout } = SERVER_FLAGS;
-const { alpn, serverName } = RUN_FLAGS;
+const { alpn, serverName, proxy } = RUN_FLAGS;
+
+/** How to reach a peer. */
+export const REACH_FLAGS = {
+  alpn,
+  serverName,
+  fallback: option(choice("none", "tunnel"), "What to use while UDP does not work", { default: "none" }),
+  tunnelPort: option(port, "The TCP port of tunnels, if it is not the UDP port's number"),
+  proxy,
+};
+
+export function reachOf(flags: Values<typeof REACH_FLAGS>, target: HostAndPort): Reach {
+  checkTunnelFlags(flags, flags.tunnelPort !== undefined);
+  const { alpn, serverName, fallback, tunnelPort = target.port, proxy } = flags;
+  return { alpn, serverName, tunnel: fallback === "tunnel" ? { port: tunnelPort, proxy } : undefined };
+}
 
 export const DIAL_FLAGS = {
   ...{ config, cert, key, signer, ca, crl, psk, crypto, cc, handshakeTimeout, idleTimeout },
-  ...{ alpn, serverName },
+  ...REACH_FLAGS,
 };

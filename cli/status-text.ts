@@ -29,7 +29,7 @@ function connectionRow(one: ConnectionStatus): string[] {
   const silent = one.silentMs > SILENCE ? `silent for ${Math.round(one.silentMs / 1000)} s` : one.state;
   return [
     printable(one.name ?? shortId ?? "-"),
-    `${one.direction === "out" ? "to" : "from"} ${one.remote}`,
+    `${one.direction === "out" ? "to" : "from"} ${one.remote}${one.path === "tunnel" ? " by tunnel" : ""}`,
     silent,
     `${one.rttMs.toFixed(1)} ms`,
     `${((100 * one.packetsLost) / Math.max(1, one.packetsSent)).toFixed(1)}%`,
@@ -54,7 +54,11 @@ export function statusText(status: Status): string {
     ...table(
       "Listeners",
       ["ADDRESS", "ALPN", "PROGRAM"],
-      listeners.map((one) => [one.address, printable(one.alpns.join(",")) || "-", programOf(one)]),
+      listeners.map((one) => [
+        one.tunnelPort ? `${one.address}, tunnels on TCP ${one.tunnelPort}` : one.address,
+        printable(one.alpns.join(",")) || "-",
+        programOf(one),
+      ]),
     ),
     ...table(
       "Peers",

@@ -127,20 +127,29 @@ static const char *read_only(hook_config_t *config, char *word) { return read_ru
 static const char *read_except(hook_config_t *config, char *word) { return read_rule(&config->except, word); }
 static const char *read_http3(hook_config_t *config, char *word) { return read_rule(&config->http3, word); }
 
-static const char *read_moved_port(hook_config_t *config, char *word) {
-  long tcp, udp;
-  if (!read_number(strsep(&word, "="), UINT16_MAX, &tcp) || !read_number(word, UINT16_MAX, &udp) || !tcp ||
-      !udp)
-    return "expected TCP_PORT=UDP_PORT, each from 1 to 65535";
-  if (config->moved_count == HOOK_MAX_MOVED_PORTS) return "at most 64 may be given";
-  config->moved[config->moved_count].tcp = tcp;
-  config->moved[config->moved_count++].udp = udp;
+static const char *read_moved_port(hook_ports_t *ports, char *word, const char *expected) {
+  long from, to;
+  if (!read_number(strsep(&word, "="), UINT16_MAX, &from) || !read_number(word, UINT16_MAX, &to) || !from ||
+      !to)
+    return expected;
+  if (ports->count == HOOK_MAX_MOVED_PORTS) return "at most 64 may be given";
+  ports->moved[ports->count].from = from;
+  ports->moved[ports->count++].to = to;
   return NULL;
+}
+
+static const char *read_quic_port(hook_config_t *config, char *word) {
+  return read_moved_port(&config->quic_ports, word, "expected TCP_PORT=UDP_PORT, each from 1 to 65535");
+}
+
+static const char *read_tunnel_port(hook_config_t *config, char *word) {
+  return read_moved_port(&config->tunnel_ports, word, "expected TCP_PORT=TUNNEL_PORT, each from 1 to 65535");
 }
 
 static const char *read_fallback(hook_config_t *config, char *word) {
   config->fallback = strcmp(word, "tcp") == 0;
-  return config->fallback ? NULL : "the only fallback is tcp";
+  config->fallback_tunnel = strcmp(word, "tunnel") == 0;
+  return config->fallback || config->fallback_tunnel ? NULL : "expected tcp or tunnel";
 }
 
 static const char *setting(const char *name) {
@@ -184,6 +193,7 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size) {
       {HOOK_ENV_SOCKET, "the socket's path", config->socket, HOOK_MAX_PATH},
       {HOOK_ENV_ALPN, "--alpn", config->alpn, HOOK_MAX_NAME},
       {HOOK_ENV_SERVER_NAME, "--server-name", config->server_name, HOOK_MAX_NAME},
+      {HOOK_ENV_PROXY, "--proxy", config->proxy, HOOK_MAX_PROXY},
       {HOOK_ENV_PASS, HOOK_ENV_PASS, config->pass, HOOK_PASS_LENGTH},
   };
   for (size_t i = 0; i < LENGTH_OF(texts); i++) {
@@ -196,6 +206,7 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size) {
     strcpy(texts[i].into, value);
   }
   config->also_tcp = strcmp(setting(HOOK_ENV_ALSO_TCP), "1") == 0;
+  config->also_tunnel = strcmp(setting(HOOK_ENV_ALSO_TUNNEL), "1") == 0;
   config->fast_open = strcmp(setting(HOOK_ENV_FAST_OPEN), "1") == 0;
   config->strict = strcmp(setting(HOOK_ENV_STRICT), "1") == 0;
   config->on_demand = strcmp(setting(HOOK_ENV_ON_DEMAND), "1") == 0;
@@ -209,7 +220,9 @@ bool hook_config_load(hook_config_t *config, char *error, size_t error_size) {
          read_list(config, setting(HOOK_ENV_ONLY), read_only, "--only", error, error_size) &&
          read_list(config, setting(HOOK_ENV_EXCEPT), read_except, "--except", error, error_size) &&
          read_list(config, setting(HOOK_ENV_HTTP3), read_http3, "--http3", error, error_size) &&
-         read_list(config, setting(HOOK_ENV_QUIC_PORTS), read_moved_port, "--quic-port", error, error_size) &&
+         read_list(config, setting(HOOK_ENV_QUIC_PORTS), read_quic_port, "--quic-port", error, error_size) &&
+         read_list(config, setting(HOOK_ENV_TUNNEL_PORTS), read_tunnel_port, "--tunnel-port", error,
+                   error_size) &&
          read_list(config, setting(HOOK_ENV_FALLBACK), read_fallback, "--fallback", error, error_size);
 }
 
@@ -256,8 +269,21 @@ const hook_rule_t *hook_unserved_http3(const hook_config_t *config) {
   return NULL;
 }
 
+static uint16_t moved_port(const hook_ports_t *ports, uint16_t port) {
+  for (size_t i = 0; i < ports->count; i++)
+    if (ports->moved[i].from == port) return ports->moved[i].to;
+  return port;
+}
+
 uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port) {
-  for (size_t i = 0; i < config->moved_count; i++)
-    if (config->moved[i].tcp == tcp_port) return config->moved[i].udp;
-  return tcp_port;
+  return moved_port(&config->quic_ports, tcp_port);
+}
+
+uint16_t hook_tunnel_port(const hook_config_t *config, uint16_t tcp_port) {
+  return moved_port(&config->tunnel_ports, tcp_port);
+}
+
+bool hook_takes_port(const hook_config_t *config, const endpoint_t *listening) {
+  return hook_serves_http3(config, listening) ||
+         (config->also_tunnel && hook_tunnel_port(config, listening->port) == listening->port);
 }

@@ -21,9 +21,13 @@
 #define HOOK_ENV_QUIC_PORTS HOOK_ENV_PREFIX "QUIC_PORTS"
 #define HOOK_ENV_ALPN HOOK_ENV_PREFIX "ALPN"
 #define HOOK_ENV_SERVER_NAME HOOK_ENV_PREFIX "SERVER_NAME"
-// --fallback: "tcp".
+// --fallback: "tcp" or "tunnel".
 #define HOOK_ENV_FALLBACK HOOK_ENV_PREFIX "FALLBACK"
 #define HOOK_ENV_ALSO_TCP HOOK_ENV_PREFIX "ALSO_TCP"
+#define HOOK_ENV_ALSO_TUNNEL HOOK_ENV_PREFIX "ALSO_TUNNEL"
+// --tunnel-port: a list of TCP_PORT=TUNNEL_PORT, for listening and for connecting.
+#define HOOK_ENV_TUNNEL_PORTS HOOK_ENV_PREFIX "TUNNEL_PORTS"
+#define HOOK_ENV_PROXY HOOK_ENV_PREFIX "PROXY"
 // --http3: a list of PORT[-PORT].
 #define HOOK_ENV_HTTP3 HOOK_ENV_PREFIX "HTTP3"
 #define HOOK_ENV_FAST_OPEN HOOK_ENV_PREFIX "FAST_OPEN"
@@ -41,6 +45,7 @@ enum {
   HOOK_MAX_MOVED_PORTS = 64,
   HOOK_MAX_PATH = 107,
   HOOK_MAX_NAME = 255,
+  HOOK_MAX_PROXY = 1023,
   HOOK_PASS_LENGTH = 32,
   // This much of the pass is no secret: it names the server's abstract socket.
   HOOK_PUBLIC_PASS_LENGTH = 10,
@@ -66,18 +71,24 @@ typedef struct {
   hook_rule_t rules[HOOK_MAX_RULES];
 } hook_rules_t;
 
+// Programs' TCP ports, and the ports that carry them.
+typedef struct {
+  size_t count;
+  struct {
+    uint16_t from, to;
+  } moved[HOOK_MAX_MOVED_PORTS];
+} hook_ports_t;
+
 typedef struct {
   char socket[HOOK_MAX_PATH + 1];
   size_t kind_count;
   hook_kind_t kinds[HOOK_MAX_KINDS];
   hook_rules_t only, except, http3;
-  size_t moved_count;
-  struct {
-    uint16_t tcp, udp;
-  } moved[HOOK_MAX_MOVED_PORTS];
+  hook_ports_t quic_ports, tunnel_ports;
   char alpn[HOOK_MAX_NAME + 1];
   char server_name[HOOK_MAX_NAME + 1];
-  bool fallback, also_tcp, fast_open, strict, on_demand;
+  char proxy[HOOK_MAX_PROXY + 1];
+  bool fallback, fallback_tunnel, also_tcp, also_tunnel, fast_open, strict, on_demand;
   // For a supervisor: it is the net behind the preload hook, rather than the only hook.
   bool behind_preload;
   uint64_t stderr_device, stderr_inode;
@@ -101,4 +112,7 @@ bool hook_selects(const hook_config_t *config, hook_direction_t direction, const
 bool hook_serves_http3(const hook_config_t *config, const endpoint_t *listening);
 // Ports of --http3 on none of which --only and --except let any listener be bridged, or NULL.
 const hook_rule_t *hook_unserved_http3(const hook_config_t *config);
+// Whether the server answers on a listener's own TCP port, for HTTPS or for tunnels.
+bool hook_takes_port(const hook_config_t *config, const endpoint_t *listening);
 uint16_t hook_quic_port(const hook_config_t *config, uint16_t tcp_port);
+uint16_t hook_tunnel_port(const hook_config_t *config, uint16_t tcp_port);

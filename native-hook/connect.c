@@ -7,7 +7,7 @@
 #include "socket.h"
 
 // Asks the kernel which source it would use, and whether there is a route. Connecting UDP sends nothing.
-static int find_route(int fd, tag_t *tag) {
+static int find_route(const hook_config_t *config, int fd, tag_t *tag) {
   if (tag->family == AF_INET6 && ip_is_v4(&tag->remote.ip) && get_option(fd, IPPROTO_IPV6, IPV6_V6ONLY) == 1)
     return -ENETUNREACH;
   const uint8_t *ip = tag->remote.ip.bytes;
@@ -26,6 +26,8 @@ static int find_route(int fd, tag_t *tag) {
   inet_address_t address;
   socklen_t length = endpoint_write(&target, tag->family, &address);
   if (result == 0) result = sys(connect, probe, &address, length);
+  // A proxy may have the route that this host lacks.
+  if (config->proxy[0] && (result == -ENETUNREACH || result == -EHOSTUNREACH)) return 0;
   // UDP gives EACCES for a broadcast address.
   if (result < 0) return result == -EACCES ? -ENETUNREACH : result;
 
@@ -94,7 +96,9 @@ static int request_connection(hook_front_t *front, int fd, setup_t *setup, int *
   setup->quic_port = hook_quic_port(config, setup->tag.remote.port);
   strcpy(setup->alpn, config->alpn);
   strcpy(setup->server_name, config->server_name);
-  return control_send(config, front->pid, REQUEST_CONNECT, &(struct iovec){setup, sizeof *setup}, 1,
+  if (config->fallback_tunnel) setup->tunnel_port = hook_tunnel_port(config, setup->tag.remote.port);
+  struct iovec body[] = {{setup, sizeof *setup}, {(char *)config->proxy, strlen(config->proxy) + 1}};
+  return control_send(config, front->pid, REQUEST_CONNECT, body, setup->tunnel_port ? 2 : 1,
                       (int[]){server_end, fd}, 2);
 }
 
@@ -107,7 +111,7 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
   tag->bound_address = !ip_is_wildcard(&tag->local.ip);
   // A socket that gave its port back still shows the number, but can be bound again.
   bool had_port = tag->local.port != 0;
-  int result = find_route(fd, tag);
+  int result = find_route(front->config, fd, tag);
   if (result < 0) return result;
   uint16_t shown_port = tag->local.port;
   result = take_port(fd, tag);

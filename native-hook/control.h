@@ -96,7 +96,9 @@ typedef struct {
   int32_t device;
   uint32_t owner;
   uint16_t quic_port;
-  uint16_t unused;
+  // The TCP port of tunnels, or zero for none. A connect's setup is then followed by the proxy's URL and a
+  // zero byte, and the reply to a listen has the word "tunnel".
+  uint16_t tunnel_port;
   // For the keeper: the listener's program.
   int32_t pid;
   char alpn[HOOK_MAX_NAME + 1];

@@ -73,8 +73,9 @@ int hook_bind(hook_front_t *front, int fd, const struct sockaddr *address, sockl
 // Has the kernel judge the listen, and then leaves `tcp` holding the port as firmly as a listener does,
 // while it refuses TCP clients.
 static int claim_port(int tcp, const setup_t *setup) {
-  int result = sys(listen, tcp, setup->flags & SETUP_HTTP3 ? SOMAXCONN : setup->tag.backlog);
-  if (result < 0 || (setup->flags & (SETUP_ALSO_TCP | SETUP_HTTP3))) return result;
+  bool is_servers = (setup->flags & SETUP_HTTP3) || setup->tunnel_port == setup->tag.local.port;
+  int result = sys(listen, tcp, is_servers ? SOMAXCONN : setup->tag.backlog);
+  if (result < 0 || is_servers || (setup->flags & SETUP_ALSO_TCP)) return result;
   sys(shutdown, tcp, SHUT_RD);
   set_option(tcp, SOL_SOCKET, SO_REUSEADDR, 0);
   // A port that the kernel chose was given back by the shutdown. Any other makes this fail, harmlessly.
@@ -95,8 +96,11 @@ static int present(const hook_config_t *config, setup_t *setup, int server_end, 
                                  (int[]){server_end, tcp, udp}, udp < 0 ? 2 : 3));
   if (connection < 0) return connection;
   result = control_receive(connection, &(reply_t){.body = cause, .length = cause ? MAX_CAUSE : 0});
-  if (result < 0 || !(setup->flags & SETUP_HTTP3) || !cause || *cause) return result;
-  strcpy(cause, "the running server is too old for --http3. Restart it.");
+  if (result < 0 || !cause) return result;
+  bool lacks_http3 = (setup->flags & SETUP_HTTP3) && !strstr(cause, "h3");
+  if (!lacks_http3 && (!setup->tunnel_port || strstr(cause, "tunnel"))) return result;
+  sprintf(cause, "the running server is too old for %s. Restart it.",
+          lacks_http3 ? "--http3" : "--also-tunnel");
   return -EPROTONOSUPPORT;
 }
 
@@ -126,6 +130,7 @@ static int open_listener(hook_front_t *front, int fd, setup_t *setup, int *pair,
   setup->quic_port = hook_quic_port(config, tag->local.port);
   strcpy(setup->alpn, config->alpn);
   if (config->also_tcp) setup->flags |= SETUP_ALSO_TCP;
+  if (config->also_tunnel) setup->tunnel_port = hook_tunnel_port(config, tag->local.port);
   if (hook_serves_http3(config, &tag->local)) setup->flags |= SETUP_HTTP3;
   if (options_abortive(fd)) setup->flags |= SETUP_ABORTIVE;
   int result = pair_open(pair, server_end);
@@ -168,7 +173,7 @@ static int take_turn(uint16_t port) {
 
 // For a socket that was listening before the hook saw it, as one from systemd.
 static int judge_inherited(hook_front_t *front, const tag_t *tag) {
-  if (front->config->also_tcp || hook_serves_http3(front->config, &tag->local)) return 0;
+  if (front->config->also_tcp || hook_takes_port(front->config, &tag->local)) return 0;
   bool strict = front->config->strict;
   const char *reason = strict ? "was given a TCP listener, which --strict keeps it from using."
                               : "was given a TCP listener, whose TCP clients stay plain TCP.";
@@ -181,7 +186,8 @@ static int listen_in_turn(hook_front_t *front, int fd, const tag_t *tag) {
   bool claimed = has_mark(fd, MARK_CLAIMED);
   if (state == TCP_LISTEN && !claimed && (result = judge_inherited(front, tag)) < 0) return result;
   // An inherited listener is not ours to close to TCP clients.
-  setup_t setup = {.tag = *tag, .flags = state == TCP_LISTEN ? SETUP_ALSO_TCP : 0};
+  bool stays_open = state == TCP_LISTEN && !hook_takes_port(front->config, &tag->local);
+  setup_t setup = {.tag = *tag, .flags = stays_open ? SETUP_ALSO_TCP : 0};
   if (claimed || !front->made_here(front, fd)) setup.flags |= SETUP_SHARED;
   if (get_option(fd, IPPROTO_IPV6, IPV6_V6ONLY) == 1) setup.flags |= SETUP_V6_ONLY;
   setup.device = get_option(fd, SOL_SOCKET, SO_BINDTOIFINDEX);
@@ -245,7 +251,7 @@ int listener_join(hook_front_t *front, int fd, tag_t *tag) {
   if (!hook_selects(front->config, HOOK_LISTENING, &tag->local)) return HOOK_PASS;
   if (has_mark(fd, MARK_CLAIMED)) return listen_candidate(front, fd, tag, BACKLOG_AS_IT_IS);
   if (socket_tcp_state(fd) != TCP_LISTEN) return HOOK_PASS;
-  if (hook_serves_http3(front->config, &tag->local))
+  if (front->config->also_tunnel || hook_serves_http3(front->config, &tag->local))
     return listen_candidate(front, fd, tag, BACKLOG_AS_IT_IS);
   return judge_inherited(front, tag) ?: HOOK_PASS;
 }

@@ -31,7 +31,7 @@ function registryOf(hub: Hub, escapes: Escapes): Registry {
       },
     });
   };
-  const { connections, failures, ports } = hub;
+  const { connections, failures, ports, tunnels } = hub;
   add("listeners", "Listening sockets.", [], () => [...ports.all].flatMap((port) => port.claims).length);
   add("connections", "Open QUIC connections.", [], () => connections.all.size);
   add("sockets", "Open bridged sockets.", [], () => connections.channels.length);
@@ -48,6 +48,16 @@ function registryOf(hub: Hub, escapes: Escapes): Registry {
     return Object.fromEntries(failures.totals);
   });
   add("fallbacks_total", "Connects that went on over TCP.", [], () => failures.fallbacks);
+  add("tunnels", "Open QUIC connections that go through a tunnel.", [], () => {
+    return [...connections.all].filter(({ connection }) => connection.route.link).length;
+  });
+  add("tunnels_opened_total", "Tunnels that a connection has taken.", ["direction"], () => tunnels.opened);
+  add(
+    "tunnels_failed_total",
+    "TCP connections that did not become a tunnel.",
+    ["direction"],
+    () => tunnels.failed,
+  );
   add("sent_bytes_total", "UDP payload sent.", [], () => connections.traffic().bytesSent);
   add("received_bytes_total", "UDP payload received.", [], () => connections.traffic().bytesReceived);
   add("sent_packets_total", "QUIC packets sent.", [], () => connections.traffic().packetsSent);

@@ -7,7 +7,9 @@ import type { HostAndPort } from "./config/kinds.js";
 import { codeOf, quoted, UserError } from "./errors.js";
 import type { Channel, DialFailure, DialRequest, Peers } from "./peers/api.js";
 
-export type Reach = Pick<DialRequest, "alpn" | "serverName" | "probe"> & { readonly port?: number };
+export type Reach = Pick<DialRequest, "alpn" | "serverName" | "probe" | "tunnel"> & {
+  readonly port?: number;
+};
 
 /** One address at least, in canonical text and the resolver's order. */
 export async function resolve({ host, port }: HostAndPort): Promise<Address[]> {

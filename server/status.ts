@@ -7,6 +7,7 @@ import type { Owner } from "./peers/api.js";
 import type { StreamChannel } from "./peers/channel.js";
 import type { FailureRecord } from "./peers/failures.js";
 import type { Hub } from "./peers/hub.js";
+import { pathOf } from "./peers/tunnels.js";
 
 const STATUS_VERSION = 1;
 
@@ -32,6 +33,8 @@ export interface SocketStatus extends Ends, Program {
 
 export interface ConnectionStatus extends Ends {
   readonly direction: "out" | "in";
+  /** A server of the first release leaves this out. */
+  readonly path?: "udp" | "tunnel";
   readonly state: Connection["state"];
   readonly id: string | null;
   readonly name: string | null;
@@ -55,7 +58,11 @@ export interface Status {
   readonly id: string;
   readonly pid: number;
   readonly uptimeSeconds: number;
-  readonly listeners: readonly (Program & { readonly address: string; readonly alpns: readonly string[] })[];
+  readonly listeners: readonly (Program & {
+    readonly address: string;
+    readonly alpns: readonly string[];
+    readonly tunnelPort?: number | null;
+  })[];
   readonly connections: readonly ConnectionStatus[];
   readonly fallbacks: readonly (Ends & Program)[];
   readonly failures: readonly FailureRecord[];
@@ -115,6 +122,7 @@ export function statusOf(
     return {
       direction: connection.role === "client" ? "out" : "in",
       ...endsOf(connection.route),
+      path: pathOf(connection.route),
       state: connection.state,
       ...peer,
       ...{ alpn, resumed, earlyData, congestion: connection.settings.congestion },
@@ -131,9 +139,10 @@ export function statusOf(
     pid: process.pid,
     uptimeSeconds: Math.floor(process.uptime()),
     listeners: [...hub.ports.all].flatMap(({ address: { port }, claims }) =>
-      claims.map(({ host, alpns, owner }) => ({
+      claims.map(({ host, alpns, owner, tunnel }) => ({
         address: formatAddress({ host, port }),
         alpns,
+        tunnelPort: tunnel?.port ?? null,
         ...programOf(owner),
       })),
     ),

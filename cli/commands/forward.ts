@@ -1,12 +1,13 @@
 import { type Given, toggle } from "../../server/config/flags.js";
 import { hostAndPort } from "../../server/config/kinds.js";
 import { SERVER_FLAGS } from "../../server/config/settings.js";
+import { checkTunnelFlags } from "../../server/config/tunnel.js";
 import { USAGE, UserError } from "../../server/errors.js";
 import { defineCommand, type Group } from "../command.js";
-import { DIAL_FLAGS } from "../peer-flags.js";
+import { DIAL_FLAGS, REACH_FLAGS, reachOf } from "../peer-flags.js";
 
 const { socket: _socket, allowUser: _allowUser, ...SERVICE_FLAGS } = SERVER_FLAGS;
-const { alpn, serverName } = DIAL_FLAGS;
+const { alpn, tunnelPort } = REACH_FLAGS;
 
 const load = async () => ({
   ...(await import("../../server/forward/index.js")),
@@ -30,12 +31,12 @@ const toQuic = defineCommand({
   summary: "Carry the connections of a local TCP port to a QUIC peer",
   description: "A port alone listens on 127.0.0.1. Whoever reaches it connects with this host's identity.",
   operands: "[HOST:]PORT PEER:PORT",
-  flags: { ...SERVICE_FLAGS, alpn, serverName },
+  flags: { ...SERVICE_FLAGS, ...REACH_FLAGS },
   examples: [["quicify forward to-quic 5433 db.example:5432", "Reach a hooked database at localhost:5433"]],
   async run({ flags, operands: [from = "", to = ""], given }) {
     const [where, target] = [hostAndPort("127.0.0.1").parse(from), hostAndPort().parse(to)];
     const { runService, forwardToQuic } = await load();
-    const options = { alpn: flags.alpn, serverName: flags.serverName };
+    const options = reachOf(flags, target);
     await runService(withOwnMetrics(given), (hub) => forwardToQuic(hub, where, target, options));
   },
 });
@@ -49,6 +50,8 @@ const fromQuic = defineCommand({
     ...SERVICE_FLAGS,
     alpn,
     http3: toggle("The service speaks HTTP/1.1: also serve it as HTTP/3, and as HTTPS on TCP"),
+    alsoTunnel: toggle("Also take QUIC through tunnels on the TCP port, for peers without UDP"),
+    tunnelPort,
   },
   examples: [
     ["quicify forward from-quic 2222 22", "Let trusted peers reach the running sshd over QUIC"],
@@ -60,6 +63,7 @@ const fromQuic = defineCommand({
     const [where, target] = [hostAndPort(everywhere).parse(from), hostAndPort("127.0.0.1").parse(to)];
     if (flags.http3 && flags.alpn === "h3")
       throw new UserError("--http3 needs the protocol h3 for itself, so --alpn cannot have it", USAGE);
+    checkTunnelFlags(flags, flags.tunnelPort !== undefined);
     const { runService, forwardFromQuic } = await load();
     await runService(withOwnMetrics(given), (hub) => forwardFromQuic(hub, where, target, flags));
   },
@@ -74,6 +78,7 @@ const stdio = defineCommand({
     const ignored = keepIgnoredSignals();
     // SSH's %h gives an IPv6 address without brackets.
     const target = hostAndPort().parse(to.replace(/^([^[]*:.*):(\d+)$/, "[$1]:$2"));
+    const options = reachOf(flags, target);
     const { quietHub, exitWith, forwardStdio, leaveTerminalAlone, StdioSide } = await load();
     leaveTerminalAlone();
     const hub = await quietHub(given);
@@ -83,7 +88,7 @@ const stdio = defineCommand({
     const output = process.getBuiltinModule("node:fs").fstatSync(1);
     const stdio = new StdioSide();
     try {
-      await forwardStdio(hub, stdio, target, { alpn: flags.alpn, serverName: flags.serverName });
+      await forwardStdio(hub, stdio, target, options);
     } catch (error) {
       // SSH leaves without waiting for its peer's end, and a message would land on the next prompt.
       const callerMayBeGone = stdio.endIsClean && (output.isFIFO() || output.isSocket());

@@ -4,7 +4,7 @@ import type { Channel, FailureKind } from "../../server/peers/api.js";
 import type { Hub } from "../../server/peers/hub.js";
 import { formatAddress, printable } from "../../src/core.js";
 import { defineCommand } from "../command.js";
-import { DIAL_FLAGS } from "../peer-flags.js";
+import { DIAL_FLAGS, reachOf } from "../peer-flags.js";
 
 const INTERVAL = 1000;
 const DEFAULT_TIMEOUT = "5s";
@@ -28,6 +28,7 @@ function describeAnswer(hub: Hub, { remote, stream: { connection } }: Channel, s
   return {
     result: "ok",
     remote: formatAddress(remote),
+    path: connection.route.link ? "tunnel" : "udp",
     id,
     name: hub.security.nameOf(id) ?? null,
     timeMs: Number((performance.now() - started).toFixed(2)),
@@ -48,8 +49,10 @@ export default defineCommand({
     ["quicify ping 192.0.2.7:5432", "Learn why a connection fails, and the command that fixes it"],
     ["quicify ping --alpn h3 --ca ca.crt web.example:443", "Try a handshake with any QUIC server"],
   ],
-  async run({ flags: { alpn, serverName, count, json }, operands: [where = ""], given }) {
+  async run({ flags, operands: [where = ""], given }) {
+    const { alpn, count, json } = flags;
     const target = hostAndPort().parse(where);
+    const options = reachOf(flags, target);
     const { setTimeout: sleep } = await import("node:timers/promises");
     const { reach } = await import("../../server/reach.js");
     const { quietHub, exitWith } = await import("../../server/lifecycle.js");
@@ -60,10 +63,14 @@ export default defineCommand({
     for (let round = 0; round < count; round++) {
       if (round > 0) await sleep(INTERVAL);
       const started = performance.now();
-      const failure = await reach(hub, target, { alpn, serverName, probe: true }, (channel) => {
+      const failure = await reach(hub, target, { ...options, probe: true }, (channel) => {
         const answer = describeAnswer(hub, channel, started);
         const who = answer.name ? `${answer.name} (${answer.id})` : answer.id;
-        print(answer, `${answer.remote}: ok, ${who}, in ${answer.timeMs} ms, round trip ${answer.rttMs} ms`);
+        const how = answer.path === "tunnel" ? " through the tunnel" : "";
+        print(
+          answer,
+          `${answer.remote}: ok${how}, ${who}, in ${answer.timeMs} ms, round trip ${answer.rttMs} ms`,
+        );
         // Any frame on a stream would show a plain peer's program a connection.
         if (alpn === undefined) channel.abort();
         else channel.stream.connection.close();

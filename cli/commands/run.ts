@@ -39,6 +39,7 @@ export default defineCommand({
     ["quicify run -- curl http://localhost:10000/", "Fetch over QUIC"],
     ["quicify run --only connect:5432 -- ./app", "Bridge only the connections to the database"],
     ["quicify run --also-tcp -- nginx", "Serve clients with and without quicify"],
+    ["quicify run --fallback tunnel -- psql -h db.example", "Stay encrypted where UDP is blocked"],
     ["quicify run --http3 8080 -- python3 -m http.server 8080", "Serve browsers too"],
   ],
   async run({ given, operands }) {

@@ -15,7 +15,7 @@ static const char *describe(const hook_config_t *config, int fd) {
   int state = socket_tcp_state(fd);
   if (state == TCP_LISTEN) {
     // The program's first listen or accept hands such a port to the server.
-    if (!config->strict && hook_serves_http3(config, &tag.local)) return NULL;
+    if (!config->strict && hook_takes_port(config, &tag.local)) return NULL;
     bool selected = !config->also_tcp && hook_selects(config, HOOK_LISTENING, &tag.local);
     return selected ? text("a TCP listener on port %d", tag.local.port) : NULL;
   }

@@ -42,9 +42,10 @@ static bool make_safe(hook_config_t *config, const hook_config_t *outer, uid_t u
   config->strict |= outer->strict;
   config->of_another_user = user != 0 && user != geteuid();
   if (config->of_another_user) config->first_user = user;
-  return config->kind_count <= HOOK_MAX_KINDS && config->moved_count <= HOOK_MAX_MOVED_PORTS &&
-         has_sound_rules(&config->only) && has_sound_rules(&config->except) &&
-         has_sound_rules(&config->http3);
+  return config->kind_count <= HOOK_MAX_KINDS && config->quic_ports.count <= HOOK_MAX_MOVED_PORTS &&
+         config->tunnel_ports.count <= HOOK_MAX_MOVED_PORTS &&
+         memchr(config->proxy, 0, sizeof config->proxy) && has_sound_rules(&config->only) &&
+         has_sound_rules(&config->except) && has_sound_rules(&config->http3);
 }
 
 long nest_on_enter(struct call *call) {

@@ -3,6 +3,7 @@ import { quoted, USAGE, UserError } from "../errors.js";
 import { formatPorts } from "./kinds.js";
 import { type Home, serverLog } from "./paths.js";
 import type { RunSettings } from "./settings.js";
+import { checkTunnelFlags } from "./tunnel.js";
 
 /** The hook's lists are separated by spaces. The launcher checks each word with the hook's own parser. */
 function words(flag: string, values: readonly string[]): string {
@@ -23,7 +24,10 @@ function hookVariables(settings: RunSettings, socket: string): Record<string, st
     QUIC_PORTS: words("--quic-port", settings.quicPort),
     ALPN: settings.alpn,
     SERVER_NAME: settings.serverName,
-    FALLBACK: settings.fallback === "tcp" && "tcp",
+    FALLBACK: settings.fallback !== "none" && settings.fallback,
+    ALSO_TUNNEL: settings.alsoTunnel && "1",
+    TUNNEL_PORTS: words("--tunnel-port", settings.tunnelPort),
+    PROXY: settings.proxy?.url,
     ALSO_TCP: settings.alsoTcp && "1",
     HTTP3: formatPorts(settings.http3.flat()).replaceAll(",", " "),
     FAST_OPEN: settings.fastOpen && "1",
@@ -32,6 +36,13 @@ function hookVariables(settings: RunSettings, socket: string): Record<string, st
 }
 
 export function checkRunSettings(settings: RunSettings): void {
+  checkTunnelFlags(settings, settings.tunnelPort.length > 0);
+  if (settings.alsoTunnel && settings.alsoTcp && settings.tunnelPort.length === 0) {
+    throw new UserError(
+      "--also-tunnel beside --also-tcp needs another port: add --tunnel-port TCP=PORT",
+      USAGE,
+    );
+  }
   if (settings.strict && settings.hook === "preload") {
     throw new UserError(
       "--strict needs the syscall hook behind the preload hook, which --hook preload leaves out",

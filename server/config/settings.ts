@@ -17,6 +17,7 @@ import {
 import * as kinds from "./kinds.js";
 import { findHome } from "./paths.js";
 import { isThere, type Read, readBytes } from "./read.js";
+import { proxy } from "./tunnel.js";
 
 /** A flag with the range and the default of the QUIC library's setting. */
 function transport(
@@ -111,10 +112,17 @@ export const RUN_FLAGS = {
   serverName: option(kinds.text("NAME", 253), "The name to ask peers for, which --ca then checks"),
   hook: option(kinds.choice("auto", "preload", "syscall"), "How to catch socket calls", { default: "auto" }),
   strict: toggle("Let nothing slip past the hook; setuid programs then gain nothing"),
-  fallback: option(kinds.choice("none", "tcp"), "What to use when QUIC is refused or gets no answer", {
-    default: "none",
-  }),
+  fallback: option(
+    kinds.choice("none", "tcp", "tunnel"),
+    "What to use when UDP is refused or gets no answer",
+    {
+      default: "none",
+    },
+  ),
   alsoTcp: toggle("Let listeners take plain TCP clients too"),
+  alsoTunnel: toggle("Let listeners take QUIC through tunnels on their TCP port too"),
+  tunnelPort: list(kinds.text("TCP=PORT"), "Carry that TCP port's tunnels on another; give it on both sides"),
+  proxy: option(proxy, "Open tunnels through this HTTP proxy: http://[USER:PASSWORD@]HOST:PORT"),
   http3: list(kinds.ports, "Also serve the HTTP/1.1 listeners on these ports as HTTP/3, and as HTTPS on TCP"),
   fastOpen: toggle("Return from connect at once when the peer is known"),
 } satisfies Table;

@@ -12,9 +12,9 @@ import { TcpSocket } from "../local/tcp-socket.js";
 import type { Channel, Incoming, Listening } from "../peers/api.js";
 import type { Hub } from "../peers/hub.js";
 import { type Reach, reach, resolve } from "../reach.js";
+import { dialTcp, listenTcp } from "../tcp.js";
 import { tuneProcess } from "../tuning.js";
 import type { StdioSide } from "./stdio-side.js";
-import { dialTcp, listenTcp } from "./tcp.js";
 
 export { leaveTerminalAlone } from "./standard.js";
 export { StdioSide } from "./stdio-side.js";
@@ -120,6 +120,7 @@ function serveHttp(
   forwarder: Forwarder,
   address: Address,
   target: HostAndPort,
+  tunnels: Listening | undefined,
 ): () => void {
   const isLocal = /^(localhost$|127\.|::1$)/.test(target.host);
   const wildcard = address.host === "::" || address.host === "0.0.0.0";
@@ -135,7 +136,8 @@ function serveHttp(
     ({ accept, refuse }) => void forwarder.toService(target, accept, refuse),
     target.port,
   );
-  const stopTcp = takeTcp(hub, address, (fd) => site.takeTcp(fd));
+  const toSite = (fd: number): void => site.takeTcp(fd);
+  const stopTcp = takeTcp(hub, address, (fd) => (tunnels ? tunnels.takeTunnel(fd, toSite) : toSite(fd)));
   forwarder.site = site;
   return () => {
     stopTcp();
@@ -143,12 +145,19 @@ function serveHttp(
   };
 }
 
+export interface FromQuicOptions {
+  readonly alpn: string | undefined;
+  readonly http3: boolean;
+  readonly alsoTunnel: boolean;
+  readonly tunnelPort: number | undefined;
+}
+
 /** Takes QUIC peers on `where`, and accepts each once the TCP service `target` has. */
 export async function forwardFromQuic(
   hub: Hub,
   where: HostAndPort,
   target: HostAndPort,
-  { alpn, http3 }: { readonly alpn: string | undefined; readonly http3: boolean },
+  { alpn, http3, alsoTunnel, tunnelPort = where.port }: FromQuicOptions,
 ): Promise<Front> {
   const forwarder = new Forwarder(hub);
   const onIncoming = (incoming: Incoming): void => {
@@ -161,16 +170,18 @@ export async function forwardFromQuic(
   const [address] = await resolve(where);
   // Loaded first, since the port must speak HTTP/3 from the moment that it is open.
   const web = http3 ? await import("../http/site.js") : undefined;
+  const tunnel = alsoTunnel ? { port: tunnelPort, held: http3 && tunnelPort === where.port } : undefined;
   let listening: Listening;
   try {
-    listening = hub.listen({ address, alpn }, onIncoming);
+    listening = hub.listen({ address, alpn, tunnel }, onIncoming);
   } catch (error) {
     throw new UserError(messageOf(error));
   }
-  const stopHttp = web && serveHttp(web.Site, hub, forwarder, address, target);
+  const stopHttp =
+    web && serveHttp(web.Site, hub, forwarder, address, target, tunnel?.held ? listening : undefined);
   forwarder.close = () => {
-    listening.close();
     stopHttp?.();
+    listening.close();
   };
   hub.log.info("forwarding", { quic: formatAddress(address), tcp: formatAddress(target) });
   return forwarder;

@@ -4,6 +4,7 @@ import { type Address, formatAddress, messageOf } from "../../src/core.js";
 import { codeOf } from "../errors.js";
 import type { Log } from "../log.js";
 import type { Incoming, Listening, ListenRequest, Peers, RouteRequest } from "../peers/api.js";
+import { DoorError } from "../peers/tunnel-doors.js";
 import type { Call } from "./far-side.js";
 import type { Keeper } from "./keeper.js";
 import { Listener, type Web } from "./listener.js";
@@ -27,6 +28,7 @@ import { reply } from "./reply.js";
 import type { Request } from "./requests.js";
 import { BridgedSocket, ClientSocket, type Fallback } from "./socket.js";
 import { keepAliveFrom } from "./tuning.js";
+import { tunnelToOffer, tunnelToUse } from "./tunnel.js";
 
 const TCP_PROTOCOLS = [6, 262];
 const UDP_PROTOCOLS = [17];
@@ -83,6 +85,7 @@ function portOf(setup: Setup, address: Address, { user, guest }: Caller, pid: nu
     guest,
     proven: address.port === setup.local.port,
     owner: { pid },
+    tunnel: tunnelToOffer(setup, guest),
   };
 }
 
@@ -136,10 +139,11 @@ export class Dispatcher {
   private connect(request: Request, { user }: Caller): void {
     const setup = readSetup(request.body, Role.Client);
     this.checkSetup(request, setup, 2);
+    const tunnel = tunnelToUse(setup);
     const socket = new ClientSocket(this.registry, request.fds.splice(0), setup, user, request.pid);
     if (setup.flags & SetupFlag.Await) socket.await(request.fd);
     else native.localClose(request.fd);
-    socket.dial(this.options.peers, setup);
+    socket.dial(this.options.peers, setup, tunnel);
   }
 
   private listen(request: Request, caller: Caller): void {
@@ -172,7 +176,7 @@ export class Dispatcher {
     }
     listener.join(request.fds.splice(0, 2), setup, request.pid);
     closeAll(request.fds.splice(0));
-    reply(request.fd, 0, listener.web ? "h3" : "");
+    reply(request.fd, 0, `${listener.web ? "h3" : ""}${listener.takesTunnels ? " tunnel" : ""}`);
   }
 
   /** If it throws, `listening` is closed. */
@@ -206,7 +210,7 @@ export class Dispatcher {
       return this.options.peers.listen({ ...port, fd: request.fds.splice(2).at(0) }, onIncoming);
     } catch (error) {
       const code = errno[codeOf(error) as keyof typeof errno] ?? errno.EIO;
-      throw code === errno.EADDRINUSE
+      throw code === errno.EADDRINUSE && !(error instanceof DoorError)
         ? this.portTaken(setup, port.address)
         : new Refusal(code, messageOf(error));
     }
@@ -233,6 +237,7 @@ export class Dispatcher {
   private release(port: number): void {
     for (const listener of this.listeners) if (listener.port === port) listener.closeIfUnheld();
     this.registry.clientsByPort.get(port)?.releasePort();
+    this.options.peers.releaseTcp(port);
   }
 
   private answer(request: Request, caller: Caller): void {

@@ -72,6 +72,7 @@ export class Listener implements Parent {
   readonly port: number;
   readonly quicPort: number;
   readonly keepsErrors: boolean;
+  readonly takesTunnels: boolean;
   abortive: boolean;
   tuning: ChannelOptions;
   tcp = -1;
@@ -84,6 +85,8 @@ export class Listener implements Parent {
   /** The listener's own tag, rewritten for each connection. */
   private readonly tag: Buffer;
   private readonly takesTcp: boolean;
+  /** Tunnels come to the program's own TCP port. */
+  private readonly sharesPort: boolean;
   private backlog = longestBacklog();
   private readonly waiting: Call[] = [];
   /** Connections whose client has yet to hear that they were accepted. TCP would be waiting for its third segment. */
@@ -109,7 +112,9 @@ export class Listener implements Parent {
     this.abortive = (setup.flags & SetupFlag.Abortive) !== 0;
     this.tuning = tuningOf(tcp, keepAliveOf(tcp));
     this.keepsErrors = (setup.bytes[Tag.Abilities] & Ability.KeepsErrors) !== 0;
-    this.takesTcp = (setup.flags & (SetupFlag.AlsoTcp | SetupFlag.Http3)) !== 0;
+    this.takesTunnels = setup.tunnelPort !== 0;
+    this.sharesPort = setup.tunnelPort === this.port;
+    this.takesTcp = this.sharesPort || (setup.flags & (SetupFlag.AlsoTcp | SetupFlag.Http3)) !== 0;
     this.tag = Buffer.alloc(Tag.Length, setup.bytes);
     this.tag[Tag.Role] = Role.Accepted;
   }
@@ -240,8 +245,8 @@ export class Listener implements Parent {
   }
 
   private admit(): void {
-    // Clients of HTTPS are ours, and take no room in the program's backlog.
-    while (this.web && this.tcpReady && this.takeTcp());
+    // Tunnels and clients of HTTPS are ours, and take no room in the program's backlog.
+    while ((this.web || this.sharesPort) && this.tcpReady && this.takeTcp());
     // As in the kernel, the queue holds one more than the backlog.
     let room = this.waiting.length > 0 || this.tcpReady ? this.backlog + 1 - this.queued() : 0;
     // The room may be that of a closed listener, whose queue the kernel has emptied.
@@ -302,8 +307,10 @@ export class Listener implements Parent {
   }
 
   private takeTcp(): boolean {
-    const fd = native.localAccept(this.tcp, this.web ? 1 : 0);
-    if (fd >= 0 && this.web) this.web.takeTcp(fd);
+    const { web, sharesPort } = this;
+    const fd = native.localAccept(this.tcp, web || sharesPort ? 1 : 0);
+    if (fd >= 0 && sharesPort) this.listening.takeTunnel(fd, web && ((other) => web.takeTcp(other)));
+    else if (fd >= 0 && web) web.takeTcp(fd);
     else if (fd >= 0) this.queue.push({ fd, kind: QUEUED_TCP });
     else if (fd === -errno.EAGAIN || fd === -errno.EINVAL) this.tcpReady = false;
     else this.warn(fd);

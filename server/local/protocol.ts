@@ -79,8 +79,10 @@ export const enum Endpoint {
 const enum SetupField {
   Flags = 72,
   Ballast = 76,
+  Device = 80,
   Owner = 84,
   QuicPort = 88,
+  TunnelPort = 90,
   Pid = 92,
   Alpn = 96,
   ServerName = 352,
@@ -190,6 +192,10 @@ export interface Setup {
   readonly backlog: number;
   readonly owner: number;
   readonly quicPort: number;
+  /** The TCP port of tunnels, or zero for none. */
+  readonly tunnelPort: number;
+  readonly proxy: string | undefined;
+  readonly device: number;
   readonly alpn: string | undefined;
   readonly serverName: string | undefined;
 }
@@ -201,7 +207,11 @@ function readName(bytes: Buffer, at: number): string | undefined {
 }
 
 export function readSetup(bytes: Buffer, role: Role.Client | Role.Listener): Setup {
-  if (bytes.length !== SETUP_LENGTH) throw malformed("a setup has the wrong length");
+  const tunnelPort = bytes.length < SETUP_LENGTH ? 0 : bytes.readUInt16LE(SetupField.TunnelPort);
+  if (
+    role === Role.Client && tunnelPort !== 0 ? bytes.length === SETUP_LENGTH : bytes.length !== SETUP_LENGTH
+  )
+    throw malformed("a setup has the wrong length");
   if (bytes[Tag.Role] !== role) throw malformed("a setup has the wrong role");
   const ballast = bytes.readUInt32LE(SetupField.Ballast);
   if (role === Role.Client && (ballast < 1 || ballast > MAX_BALLAST))
@@ -217,6 +227,9 @@ export function readSetup(bytes: Buffer, role: Role.Client | Role.Listener): Set
     backlog: bytes.readUInt32LE(Tag.Backlog),
     owner: bytes.readUInt32LE(SetupField.Owner),
     quicPort: bytes.readUInt16LE(SetupField.QuicPort),
+    tunnelPort,
+    proxy: bytes.toString("utf8", SETUP_LENGTH, bytes.length - 1) || undefined,
+    device: bytes.readUInt32LE(SetupField.Device),
     alpn: readName(bytes, SetupField.Alpn),
     serverName: readName(bytes, SetupField.ServerName),
   };

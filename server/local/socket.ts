@@ -1,7 +1,15 @@
 // One bridged connection as the server knows it, from the program's connect or the peer's arrival to its end.
 import { type Address, formatAddress, systemError } from "../../src/core.js";
 import { Ready, reactor, type Watcher } from "../../src/stack.js";
-import type { Channel, ChannelOptions, Dial, DialFailure, DialHandler, Peers } from "../peers/api.js";
+import type {
+  Channel,
+  ChannelOptions,
+  Dial,
+  DialFailure,
+  DialHandler,
+  Peers,
+  TunnelRequest,
+} from "../peers/api.js";
 import type { FarSide } from "./far-side.js";
 import { errno, native, Outcome } from "./native.js";
 import { PAIR_EVENTS, type PairOwner, PairSide } from "./pair-side.js";
@@ -148,7 +156,11 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     registry.clientsByPort.set(this.port, this);
   }
 
-  dial(peers: Peers, { local, bound, remote, quicPort, alpn, serverName, flags }: Setup): void {
+  dial(
+    peers: Peers,
+    { local, bound, remote, quicPort, alpn, serverName, flags }: Setup,
+    tunnel?: TunnelRequest,
+  ): void {
     if (quicPort === 0) {
       this.fail(errno.ECONNREFUSED, "");
       return;
@@ -166,6 +178,7 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
         serverName,
         fastOpen,
         fallback,
+        tunnel,
         options,
         owner: { pid: this.pid },
       },

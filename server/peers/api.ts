@@ -1,5 +1,6 @@
 // How the rest of the server dials and listens. No callback runs before the call that set it has returned.
 import type { Address, HandshakeFactory, Stream, StreamHandler } from "../../src/core.js";
+import type { HttpProxy } from "../../src/stack.js";
 
 /** The application codes of RESET_STREAM and STOP_SENDING. */
 export const enum StreamCode {
@@ -78,6 +79,12 @@ export interface Channel {
   abort(code?: StreamCode): void;
 }
 
+export interface TunnelRequest {
+  /** The TCP port that takes tunnels, on the peer's host. */
+  readonly port: number;
+  readonly proxy?: HttpProxy | undefined;
+}
+
 export interface DialRequest {
   readonly remote: Address;
   /** The program's TCP address. A wildcard host lets the kernel choose the source. */
@@ -93,6 +100,8 @@ export interface DialRequest {
   readonly fastOpen?: boolean | undefined;
   /** The caller will use TCP if a failure permits it. A silent peer is then given up sooner. */
   readonly fallback?: boolean | undefined;
+  /** Use this tunnel whenever UDP does not work. */
+  readonly tunnel?: TunnelRequest | undefined;
   /** Only ask whether a program listens. It sees nothing, and the channel carries nothing. */
   readonly probe?: boolean | undefined;
   readonly owner?: Owner | undefined;
@@ -177,6 +186,16 @@ export interface ListenRequest extends PortRequest {
   readonly reusePort?: boolean | undefined;
   /** The program's TCP port, if it may differ from the UDP port. Trust goes by it. */
   readonly programPort?: number | undefined;
+  readonly tunnel?: TunnelOffer | undefined;
+}
+
+/** Where a listener takes tunnels: a TCP port at its own address. */
+export interface TunnelOffer {
+  readonly port: number;
+  /** The caller listens there itself, and calls `takeTunnel`. */
+  readonly held: boolean;
+  /** The index of the only interface to serve. */
+  readonly device?: number | undefined;
 }
 
 export type RouteRequest = PortRequest & Pick<ListenRequest, "reusePort">;
@@ -187,12 +206,16 @@ export interface Listening {
   close(): void;
   /** Has the whole port send Retry for as long as this listener lives. */
   demandRetry(): void;
+  /** Takes a TCP connection that does not block. `other` gets it instead, unread, if it starts as no tunnel does. */
+  takeTunnel(fd: number, other?: (fd: number) => void): void;
 }
 
 /** `listen` and `route` throw an Error whose `code` is an errno name, such as EADDRINUSE. */
 export interface Peers {
   dial(request: DialRequest, handler: DialHandler): Dial;
   listen(request: ListenRequest, onIncoming: (incoming: Incoming) => void): Listening;
+  /** A program wants this TCP port, which we may still hold for the tunnels of a listener that has closed. */
+  releaseTcp(port: number): void;
   /**
    * Hands over whole connections whose ClientHello offers one of `alpns`; an empty list takes those that
    * nobody else wants. `handshake` is called once the ClientHello is whole, sets `connection.handler`, may

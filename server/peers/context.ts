@@ -8,6 +8,7 @@ import type { Audit } from "./audit.js";
 import type { StreamChannel } from "./channel.js";
 import type { FailureLog } from "./failures.js";
 import type { Sessions } from "./sessions.js";
+import type { Tunnels } from "./tunnels.js";
 import type { CloseCode } from "./wire.js";
 
 /** A connection, as those who watch over all of them see it. */
@@ -33,6 +34,7 @@ export interface Context {
   readonly sessions: Sessions;
   readonly failures: FailureLog;
   readonly audit: Audit;
+  readonly tunnels: Tunnels;
   readonly log: Log;
   readonly connections: {
     readonly sockets: { dialled: number; accepted: number };

@@ -15,12 +15,16 @@ import {
 } from "./failures.js";
 import { FallbackPolicy } from "./fallback.js";
 import { type Applicant, OutboundConnection, type Pool } from "./outbound.js";
+import { withTunnelFailure } from "./tunnels.js";
 
 /** How often a dial looks at its peer's silence. A dial that may fall back gives up at the first look. */
 const PATIENCE = 3000;
 /** How long a dial waits in a full backlog: the time that Linux goes on sending SYNs. */
 const BACKLOG_PATIENCE = 127_000;
 const MAX_RESTARTS = 3;
+/** Once the tunnel has been turned down, UDP gets this long to answer. */
+const LAST_CHANCE = 5000;
+const USE_TUNNEL = "go through TCP, with `--also-tunnel` on the listener and `--fallback tunnel` here";
 
 export class Dialer implements Pool {
   readonly fallback: FallbackPolicy;
@@ -40,8 +44,9 @@ export class Dialer implements Pool {
 
   /** The connection that `applicant` now waits on, and whether it was dialled for that. */
   enter(applicant: Applicant): [peer: OutboundConnection, fresh: boolean] {
-    const { local, bound = false, remote, serverName = "", alpn } = applicant.request;
-    const key = `${isWildcard(local.host) ? "" : local.host} ${bound} ${remote.host} ${remote.port} ${serverName}`;
+    const { local, bound = false, remote, serverName = "", alpn, tunnel } = applicant.request;
+    const ends = `${isWildcard(local.host) ? "" : local.host} ${bound} ${remote.host} ${remote.port} ${serverName}`;
+    const key = tunnel ? `${JSON.stringify(tunnel)} ${ends}` : ends;
     const pooled = alpn === undefined ? this.pool.get(key) : undefined;
     if (pooled?.usable && pooled.enter(applicant)) return [pooled, false];
     const peer = new OutboundConnection(this.context, this, key, applicant.request);
@@ -142,14 +147,27 @@ class Attempt implements Dial, Applicant {
     else this.fail(diagnoseRefusal(StreamCode.Malformed, remote));
   }
 
-  fail(found: Diagnosis): void {
+  fail(onUdp: Diagnosis): void {
     if (!this.finish()) return;
+    const found = this.explain(onUdp);
     this.withdraw();
     this.dialer.fallback.failed(this.request, found, (failure) => {
       if (this.cancelled) return;
       this.dialer.context.failures.record("out", formatAddress(this.request.remote), failure, failure.useTcp);
       this.handler.onFailed(failure);
     });
+  }
+
+  /** Adds what the tunnel could do about a path without UDP, or why it could not. */
+  private explain(found: Diagnosis): Diagnosis {
+    const { tunnel } = this.request;
+    const unfit = found.absence === "silence" || found.kind === "blocked" || found.kind === "small-mtu";
+    if (!tunnel) return unfit ? { ...found, mend: `${found.mend}; or ${USE_TUNNEL}` } : found;
+    const error = this.peer?.tunnelError;
+    // With both ports closed, the program is simply not running.
+    const telling =
+      unfit || found.kind === "no-route" || (found.kind === "port-closed" && error?.fault !== "refused");
+    return error && telling ? withTunnelFailure(found, error, tunnel.port) : found;
   }
 
   private finish(): boolean {
@@ -195,7 +213,8 @@ class Attempt implements Dial, Applicant {
     if (!peer || this.over) return;
     const limit = heard ? BACKLOG_PATIENCE : dialer.context.transport.handshakeTimeout;
     const impatient = !spoke && request.fallback && dialer.fallback.permits(request.remote);
-    if (impatient || now() - this.started >= limit) {
+    const turnedDown = !spoke && peer.tunnelError && peer.tunnelError.fault !== "unreachable";
+    if (impatient || (turnedDown && now() - this.started >= LAST_CHANCE) || now() - this.started >= limit) {
       this.fail(unfitPath(peer.connection.trouble, request.remote, spoke) ?? noAnswer(request.remote, spoke));
     } else if (!heard && peer.confirmed && !this.scout) {
       this.sendScout(peer);

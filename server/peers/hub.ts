@@ -27,11 +27,13 @@ import { Dialer } from "./dialer.js";
 import { FailureLog } from "./failures.js";
 import { Ports } from "./ports.js";
 import { Sessions } from "./sessions.js";
+import { Tunnels } from "./tunnels.js";
 import { CloseCode } from "./wire.js";
 
 export class Hub implements Peers, Context {
   readonly connections: Connections = new Connections(this);
   readonly ports: Ports = new Ports(this);
+  readonly tunnels: Tunnels = new Tunnels(this);
   readonly sessions: Sessions;
   readonly failures: FailureLog;
   transport: Settings;
@@ -74,6 +76,10 @@ export class Hub implements Peers, Context {
 
   listen(request: ListenRequest, onIncoming: (incoming: Incoming) => void): Listening {
     return this.ports.listen(request, onIncoming);
+  }
+
+  releaseTcp(tcpPort: number): void {
+    for (const port of this.ports.all) port.doors.release(tcpPort);
   }
 
   route(request: PortRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening {

@@ -1,5 +1,5 @@
 // A connection that a peer dialled: from each of its streams to a listener's `Incoming`.
-import type { Address, Connection, QuicError, Stream } from "../../src/core.js";
+import type { Connection, QuicError, Route, Stream } from "../../src/core.js";
 import type { Place } from "../trust/admission.js";
 import { type Incoming, type Owner, StreamCode } from "./api.js";
 import { Arrival } from "./arrival.js";
@@ -19,7 +19,7 @@ export interface Acceptor {
 /** What a connection needs of its UDP port. */
 export interface Door {
   /** The listener whose turn it is. */
-  acceptorFor(local: Address, alpn: string): Acceptor | undefined;
+  acceptorFor(route: Route, alpn: string): Acceptor | undefined;
   /** The connection has ended, or has no socket left. */
   slackened(peer: InboundConnection): void;
 }
@@ -79,7 +79,8 @@ export class InboundConnection extends PeerConnection {
   }
 
   protected get place(): Place {
-    return { peer: "client", port: this.port, host: this.connection.route.remote.host };
+    const { remote, link } = this.connection.route;
+    return { peer: "client", port: this.port, host: remote.host, tunnelled: link !== undefined };
   }
 
   protected override onUnused(): void {
@@ -136,7 +137,7 @@ export class InboundConnection extends PeerConnection {
 
   private offer(stream: Stream, port: number, probe: boolean): void {
     const { local, remote } = this.connection.route;
-    const acceptor = this.door.acceptorFor(local, this.alpn);
+    const acceptor = this.door.acceptorFor(this.connection.route, this.alpn);
     if (!acceptor || !this.mayOpen(acceptor)) {
       this.turnDown(stream, this.sealed ? StreamCode.Elsewhere : StreamCode.Refused);
     } else if (probe) {

@@ -7,7 +7,7 @@ import {
   type QuicError,
   type Stream,
 } from "../../src/core.js";
-import { clientHandshake, dial } from "../../src/stack.js";
+import { clientHandshake, dial, type TunnelError } from "../../src/stack.js";
 import type { Place } from "../trust/admission.js";
 import type { Pass } from "../trust/pass.js";
 import { type DialRequest, StreamCode } from "./api.js";
@@ -37,6 +37,8 @@ export class OutboundConnection extends PeerConnection {
   readonly waiting = new Set<Applicant>();
   /** The peer has accepted our certificate on this connection. */
   confirmed = false;
+  /** Why the latest attempt to open a tunnel failed. */
+  tunnelError: TunnelError | undefined;
   /** For the peer that a ticket stands for, to whom 0-RTT goes before the handshake has said who is there. */
   private presumed: Pass | undefined;
   private readonly hadTicket: boolean;
@@ -48,7 +50,7 @@ export class OutboundConnection extends PeerConnection {
     context: Context,
     private readonly pool: Pool,
     readonly key: string,
-    { local, bound, remote, alpn, serverName, fastOpen }: DialRequest,
+    { local, bound, remote, alpn, serverName, fastOpen, tunnel }: DialRequest,
   ) {
     super(context, alpn !== undefined);
     this.remote = remote;
@@ -82,6 +84,11 @@ export class OutboundConnection extends PeerConnection {
       crypto: context.crypto,
       localHost: isWildcard(local.host) ? undefined : local.host,
       pinned: bound,
+      tunnel:
+        tunnel &&
+        context.tunnels.optionsFor(remote, tunnel, (error) => {
+          this.tunnelError = error;
+        }),
     });
     if (alpn === "none") followPoem(this.connection);
     context.connections.add(this);

@@ -1,5 +1,5 @@
 // One QUIC connection of the bridge, in either role: its channels, its notices and the end of its life.
-import type { Address, Connection, ConnectionHandler, QuicError, Stream } from "../../src/core.js";
+import type { Address, Connection, ConnectionHandler, QuicError, Route, Stream } from "../../src/core.js";
 import { now } from "../../src/stack.js";
 import type { Credential, Place } from "../trust/admission.js";
 import type { Pass } from "../trust/pass.js";
@@ -107,7 +107,12 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
     if (!pass) return;
     this.context.audit.admitted(pass, connection.route.remote);
     this.context.connections.opened(this);
+    this.context.tunnels.onPath(connection);
     this.sendNotices();
+  }
+
+  onPathChange(connection: Connection, previous: Route): void {
+    this.context.tunnels.onPath(connection, previous);
   }
 
   onStream(stream: Stream): void {

@@ -7,15 +7,18 @@ import {
   type Handshake,
   type HandshakeFactory,
   type HandshakeHost,
+  messageOf,
+  type Route,
   TlsError,
 } from "../../src/core.js";
 import { Alert, type Listener, serve, serverHandshake } from "../../src/stack.js";
-import { type Binding, covers } from "../hosts.js";
-import type { Owner, PortRequest } from "./api.js";
+import { type Binding, covers, overlap } from "../hosts.js";
+import type { Owner, PortRequest, TunnelOffer } from "./api.js";
 import type { Context } from "./context.js";
 import { type Acceptor, type Door, InboundConnection } from "./inbound.js";
 import { NO_ALPN } from "./no-alpn.js";
 import { RoutedHandshake } from "./routed-handshake.js";
+import { TunnelDoors } from "./tunnel-doors.js";
 import { BRIDGE_ALPN } from "./wire.js";
 
 const RELEASE_CHECK = 1000;
@@ -27,7 +30,10 @@ export interface Claim extends Binding {
   readonly reusePort: boolean;
   readonly owner: Owner | undefined;
   readonly taker: Acceptor | HandshakeFactory;
+  readonly tunnel: TunnelOffer | undefined;
   demandsRetry?: boolean;
+  /** Ends its hold on the TCP port that we opened for its tunnels. */
+  leaveDoor?: () => void;
 }
 
 export function programPortOf(claim: Claim | undefined): number | undefined {
@@ -38,7 +44,8 @@ export class Port implements Door, Binding {
   readonly claims: Claim[] = [];
   readonly host: string;
   readonly v6Only: boolean;
-  private readonly listener: Listener;
+  readonly doors: TunnelDoors;
+  readonly listener: Listener;
   private readonly connections = new Set<InboundConnection>();
   /** Those that a claim took whole. We hear nothing of their end. */
   private readonly handedOver = new Set<Connection>();
@@ -63,7 +70,9 @@ export class Port implements Door, Binding {
       retry: context.settings.retry,
       crypto: context.crypto,
       v6Only,
+      tunnels: { memory: context.connections.memory, onTurnedAway: () => context.tunnels.failed.in++ },
     });
+    this.doors = new TunnelDoors((fd) => this.takeTunnel(fd), context.log);
   }
 
   get address(): Address {
@@ -77,12 +86,29 @@ export class Port implements Door, Binding {
     return this.handedOver.size === 0 && [...this.connections].every((peer) => peer.channels.size === 0);
   }
 
+  /** Throws if the claim's TCP port cannot be had. */
+  add(claim: Claim): void {
+    try {
+      if (claim.tunnel?.held === false) claim.leaveDoor = this.openDoor(claim, claim.tunnel);
+    } catch (error) {
+      this.releaseIfUnneeded();
+      throw error;
+    }
+    this.claims.push(claim);
+  }
+
+  takeTunnel(fd: number, other?: (fd: number) => void): void {
+    this.listener.takeTunnel(fd, other);
+  }
+
   withdraw(claim: Claim): void {
     const index = this.claims.indexOf(claim);
     if (index < 0) return;
     this.claims.splice(index, 1);
     this.applyRetry();
+    claim.leaveDoor?.();
     this.releaseIfUnneeded();
+    if (claim.tunnel && !this.closed) this.keepDoor(claim, claim.tunnel);
   }
 
   applyRetry(): void {
@@ -100,11 +126,12 @@ export class Port implements Door, Binding {
     clearInterval(this.timer);
     for (const peer of this.connections) peer.close();
     this.listener.close();
+    this.doors.close();
     this.onClosed(this);
   }
 
-  acceptorFor(local: Address, alpn: string): Acceptor | undefined {
-    const chosen = this.listenersFor(local, alpn);
+  acceptorFor(route: Route, alpn: string): Acceptor | undefined {
+    const chosen = this.listenersFor(route, alpn);
     const taker = chosen[this.turn++ % chosen.length]?.taker;
     return typeof taker === "object" ? taker : undefined;
   }
@@ -113,6 +140,25 @@ export class Port implements Door, Binding {
     if (peer.connection.state === "closed") this.connections.delete(peer);
     // The endpoint is at work now, and has yet to acknowledge the stream's end.
     if (this.claims.length === 0) setImmediate(() => this.releaseIfUnneeded());
+  }
+
+  private openDoor({ host, v6Only }: Claim, { port, device }: TunnelOffer): () => void {
+    return this.doors.open({ host, v6Only, port, device });
+  }
+
+  /** The sockets of a listener that has closed may yet need a tunnel. */
+  private keepDoor(claim: Claim, offer: TunnelOffer): void {
+    if ([...this.connections].every((peer) => peer.channels.size === 0)) {
+      this.doors.release(offer.port);
+    } else if (offer.held && !this.claims.some((other) => overlap(other, claim))) {
+      try {
+        this.openDoor(claim, offer)();
+      } catch (error) {
+        this.context.log.warn("a closed listener's sockets can get no new tunnel", {
+          cause: messageOf(error),
+        });
+      }
+    }
   }
 
   private releaseIfUnneeded(): void {
@@ -134,24 +180,25 @@ export class Port implements Door, Binding {
     }, RELEASE_CHECK).unref();
   }
 
-  private claimsAt({ host }: Address): Claim[] {
-    return this.claims.filter((claim) => covers(claim, { host, v6Only: true }));
+  /** A tunnel leads only to the listeners that take one. */
+  private claimsAt({ local: { host }, link }: Route): Claim[] {
+    return this.claims.filter((claim) => covers(claim, { host, v6Only: true }) && (!link || claim.tunnel));
   }
 
-  private listenersFor(local: Address, alpn: string): Claim[] {
-    const group = this.claimsAt(local).filter((claim) => claim.alpns.includes(alpn));
+  private listenersFor(route: Route, alpn: string): Claim[] {
+    const group = this.claimsAt(route).filter((claim) => claim.alpns.includes(alpn));
     // As in the kernel, a listener on the very address comes before one on a wildcard.
-    const exact = group.filter((claim) => claim.host === local.host);
+    const exact = group.filter((claim) => claim.host === route.local.host);
     return exact.length > 0 ? exact : group;
   }
 
   private choose(offer: ClientOffer, host: HandshakeHost, connection: Connection): Handshake {
-    const { local } = connection.route;
-    const claims = this.claimsAt(local);
+    const { route } = connection;
+    const claims = this.claimsAt(route);
     const offered = offer.alpn.length > 0 ? offer.alpn : [NO_ALPN];
     const alpn = offered.find((name) => claims.some((claim) => claim.alpns.includes(name)));
     const named =
-      alpn === undefined ? claims.filter(({ alpns }) => alpns.length === 0) : this.listenersFor(local, alpn);
+      alpn === undefined ? claims.filter(({ alpns }) => alpns.length === 0) : this.listenersFor(route, alpn);
     const claim = named.at(this.handOvers % named.length);
     if (typeof claim?.taker === "function" && (alpn !== undefined || !offered.includes(BRIDGE_ALPN))) {
       // Only sockets outlast any silence. Nothing would notice that the peer of this one has gone.
@@ -167,7 +214,7 @@ export class Port implements Door, Binding {
     // A port that outlives its listener still answers bridge clients, to tell them that nothing listens.
     const spoken = alpn ?? (claims.length === 0 ? offered.find((name) => name === BRIDGE_ALPN) : undefined);
     if (spoken === undefined) throw new TlsError(Alert.NoApplicationProtocol, "no listener has that ALPN");
-    const port = programPortOf(this.listenersFor(local, spoken)[0]) ?? local.port;
+    const port = programPortOf(this.listenersFor(route, spoken)[0]) ?? route.local.port;
     this.connections.add(
       new InboundConnection(this.context, this, connection, spoken, spoken !== BRIDGE_ALPN, port),
     );

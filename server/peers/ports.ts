@@ -3,7 +3,7 @@ import { closeSync } from "node:fs";
 import { constants } from "node:os";
 import { formatAddress, type HandshakeFactory, systemError } from "../../src/core.js";
 import { covers, overlap } from "../hosts.js";
-import type { Incoming, Listening, ListenRequest, PortRequest, RouteRequest } from "./api.js";
+import type { Incoming, Listening, ListenRequest, PortRequest, RouteRequest, TunnelOffer } from "./api.js";
 import type { Context } from "./context.js";
 import { NO_ALPN } from "./no-alpn.js";
 import { type Claim, Port, programPortOf } from "./port.js";
@@ -24,8 +24,14 @@ export class Ports {
   constructor(private readonly context: Context) {}
 
   listen(request: ListenRequest, onIncoming: (incoming: Incoming) => void): Listening {
-    const { alpn = BRIDGE_ALPN, reusePort = false, owner, programPort: port } = request;
-    return this.claim(request, [alpn === "none" ? NO_ALPN : alpn], reusePort, { owner, port, onIncoming });
+    const { alpn = BRIDGE_ALPN, reusePort = false, owner, programPort: port, tunnel } = request;
+    return this.claim(
+      request,
+      [alpn === "none" ? NO_ALPN : alpn],
+      reusePort,
+      { owner, port, onIncoming },
+      tunnel,
+    );
   }
 
   route(request: RouteRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening {
@@ -43,9 +49,10 @@ export class Ports {
     alpns: readonly string[],
     reusePort: boolean,
     taker: Claim["taker"],
+    tunnel?: TunnelOffer,
   ): Listening {
     const { address, v6Only = false, uid, owner, fd } = request;
-    const claim: Claim = { host: address.host, v6Only, alpns, uid, reusePort, owner, taker };
+    const claim: Claim = { host: address.host, v6Only, alpns, uid, reusePort, owner, taker, tunnel };
     const held = [...this.all].filter((port) => port.address.port === address.port && overlap(port, claim));
     const reserved = typeof taker === "function" && alpns.includes(BRIDGE_ALPN);
     const taken =
@@ -60,8 +67,10 @@ export class Ports {
     const port = shared ?? new Port(this.context, request, (closed) => this.all.delete(closed));
     this.all.add(port);
     this.holders.set(port, (this.holders.get(port) ?? new Set()).add(request.guest ?? uid));
-    port.claims.push(claim);
+    if (tunnel) for (const other of this.all) if (other !== port) other.doors.release(tunnel.port);
+    port.add(claim);
     return {
+      takeTunnel: (fd, other) => port.takeTunnel(fd, other),
       address: { host: address.host, port: port.address.port },
       close: () => port.withdraw(claim),
       demandRetry() {

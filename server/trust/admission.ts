@@ -46,6 +46,8 @@ interface AsClient {
   readonly port: number;
   /** Where the client is, if that is known yet. */
   readonly host?: string | undefined;
+  /** It came through a tunnel, so `host` may be a proxy's. */
+  readonly tunnelled?: boolean | undefined;
   /** The program wants a certificate, even on a port that is open to anyone. */
   readonly checked?: boolean | undefined;
 }
@@ -199,7 +201,8 @@ class Hearing {
       place.peer === "client"
         ? !this.keyGrant && !this.awaitsFile
         : wasOurs || !(rules.authority || expectationAt(rules, place.host));
-    return place.host === undefined || isOwnAddress(place.host) || fromAnywhere()
+    const mayBeProxy = place.peer === "client" && place.tunnelled;
+    return place.host === undefined || (!mayBeProxy && isOwnAddress(place.host)) || fromAnywhere()
       ? { by: "own key" }
       : undefined;
   }

@@ -23,7 +23,6 @@ EXPORT(tcpListen) {
   endpoint_t endpoint;
   memcpy(&endpoint, bytes.data, sizeof endpoint);
   set_option(fd, SOL_SOCKET, SO_REUSEADDR, 1);
-  if (family == AF_INET6) set_option(fd, IPPROTO_IPV6, IPV6_V6ONLY, 0);
   return number_result(call, endpoint_bind(fd, family, &endpoint) ?: sys(listen, fd, INT32_MAX));
 }
 

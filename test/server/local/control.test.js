@@ -19,7 +19,7 @@ function serve(t, socket = path.join(tempFolder(t), "q.sock")) {
   const control = serveControl({
     path: socket,
     log: new Log("error", "json", () => {}),
-    peers: { dial: unreachable, listen: unreachable },
+    peers: { dial: unreachable, listen: unreachable, releaseTcp() {} },
     command(request) {
       if (request.fail) throw new Error(request.fail);
       return request.repeat ? "x".repeat(request.repeat) : request;

@@ -1,15 +1,16 @@
-// Listening and dialling over kernel TCP, for sockets that a pump will carry.
+// Listening and dialling over kernel TCP, for `forward` and for tunnels.
 import { isIPv6 } from "node:net";
 import { networkInterfaces } from "node:os";
-import { type Address, checked } from "../../src/core.js";
-import { Ready, race, reactor } from "../../src/stack.js";
-import { writeEndpoint } from "../local/listener.js";
-import { closeAll, errno, native } from "../local/native.js";
-import { ENDPOINT_LENGTH } from "../local/protocol.js";
-import { connectTcp, type TcpSocket } from "../local/tcp-socket.js";
+import { type Address, checked } from "../src/core.js";
+import { Ready, race, reactor } from "../src/stack.js";
+import { writeEndpoint } from "./local/listener.js";
+import { closeAll, errno, native } from "./local/native.js";
+import { ENDPOINT_LENGTH } from "./local/protocol.js";
+import { connectTcp, type TcpSocket } from "./local/tcp-socket.js";
 
 const AF_INET = 2;
 const AF_INET6 = 10;
+const [SOL_SOCKET, SO_BINDTOIFINDEX, IPPROTO_IPV6, IPV6_V6ONLY] = [1, 62, 41, 26];
 const ACCEPT_RETRY = 100;
 /** Descriptors that clients may not use up, since to carry them takes a name lookup and a UDP socket. */
 const SPARE_DESCRIPTORS = 8;
@@ -31,10 +32,17 @@ export interface TcpListenHandler {
   onError(error: number): void;
 }
 
-/** Returns what stops it. Throws the system's error if it cannot listen. */
-export function listenTcp(address: Address, handler: TcpListenHandler): () => void {
+/** Returns what stops it. Throws the system's error if it cannot listen. `device` is an interface's index. */
+export function listenTcp(
+  address: Address,
+  handler: TcpListenHandler,
+  { v6Only = false, device }: { readonly v6Only?: boolean; readonly device?: number | undefined } = {},
+): () => void {
   const listener = checked(native.tcpOpen(familyOf(address)), "make a socket");
-  const result = native.tcpListen(listener, familyOf(address), endpointOf(address));
+  if (isIPv6(address.host)) native.localSetOption(listener, IPPROTO_IPV6, IPV6_V6ONLY, Number(v6Only));
+  const result =
+    (device && native.localSetOption(listener, SOL_SOCKET, SO_BINDTOIFINDEX, device)) ||
+    native.tcpListen(listener, familyOf(address), endpointOf(address));
   if (result < 0) native.localClose(listener);
   checked(result, "bind it");
 

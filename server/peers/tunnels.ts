@@ -1,0 +1,84 @@
+// What the server knows of tunnels: their counts, which destinations have needed one, and why one failed.
+import { constants } from "node:os";
+import { type Address, type Budget, type Connection, formatAddress, type Route } from "../../src/core.js";
+import type { TunnelError, TunnelOptions } from "../../src/stack.js";
+import type { Log } from "../log.js";
+import type { TunnelRequest } from "./api.js";
+import type { Diagnosis } from "./failures.js";
+import { Memo } from "./memo.js";
+
+const MAX_DESTINATIONS = 4096;
+/** For this long after a destination has needed the tunnel, UDP gets no head start there. */
+const MEMORY = 600_000;
+
+export function pathOf({ link }: Route): "udp" | "tunnel" {
+  return link ? "tunnel" : "udp";
+}
+
+/** A proxy's loopback is not ours. */
+const isLoopback = (host: string): boolean => host.startsWith("127.") || host === "::1";
+
+export class Tunnels {
+  /** Connections that began in a tunnel or moved to a new one, by their direction. */
+  readonly opened = { out: 0, in: 0 };
+  /** Tunnels of ours that could not be opened, and TCP connections to us that never carried one. */
+  readonly failed = { out: 0, in: 0 };
+  private readonly needed = new Memo<true>(MAX_DESTINATIONS);
+
+  constructor(
+    private readonly context: { readonly log: Log; readonly connections: { readonly memory: Budget } },
+  ) {}
+
+  /** `onAttempt` hears of each attempt to open a tunnel. */
+  optionsFor(
+    remote: Address,
+    { port, proxy }: TunnelRequest,
+    onAttempt: (error: TunnelError | undefined) => void,
+  ): TunnelOptions {
+    return {
+      port,
+      proxy: isLoopback(remote.host) ? undefined : proxy,
+      expected: this.needed.get(formatAddress(remote)),
+      memory: this.context.connections.memory,
+      onAttempt: (error) => {
+        if (error) this.failed.out++;
+        onAttempt(error);
+      },
+    };
+  }
+
+  /** A connection has finished its handshake, or has moved from `previous`. */
+  onPath({ role, route }: Connection, previous?: Route): void {
+    const direction = role === "client" ? "out" : "in";
+    const remote = formatAddress(route.remote);
+    if (role === "client" && route.link) this.needed.set(remote, true, Date.now() + MEMORY);
+    else if (role === "client") this.needed.delete(remote);
+    if (route.link === previous?.link) return;
+    if (route.link) this.opened[direction]++;
+    const message = !route.link ? "back on UDP" : previous?.link ? "took a new tunnel" : "using the tunnel";
+    this.context.log.info(message, { remote, direction });
+  }
+}
+
+/** The failure of a dial on UDP, with the reason why the tunnel did not help. */
+export function withTunnelFailure(
+  found: Diagnosis,
+  { fault, message }: TunnelError,
+  port: number,
+): Diagnosis {
+  const listener = "run the listener with `--also-tunnel`, and any `--tunnel-port` on both hosts";
+  const mend = {
+    unreachable: `allow UDP, or TCP port ${port}, in the firewalls on the way, or name a \`--proxy\``,
+    refused: listener,
+    foreign: listener,
+    password: "give the proxy's user and password, as in `--proxy http://USER:PASSWORD@HOST:PORT`",
+    proxy: `check that the proxy allows CONNECT to port ${port} (\`--tunnel-port\` names another), and ${listener}`,
+  }[fault];
+  const refused = found.kind === "no-answer" && fault !== "unreachable";
+  return {
+    ...found,
+    errno: refused ? constants.errno.ECONNREFUSED : found.errno,
+    cause: `${found.cause}, and there is no tunnel: ${message}`,
+    mend,
+  };
+}
