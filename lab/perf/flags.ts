@@ -20,10 +20,11 @@ import {
   VERSION_2,
 } from "../../src/core.js";
 import { bufferSize, decimal } from "../kinds.js";
-import { STANDARD_ACK_FREQUENCY } from "./ack-policy.js";
 import type { Leg } from "./options.js";
 
 export const DEFAULT_PORT = 18080;
+/** What a peer does unasked (RFC 9000 section 13.2.2). */
+const STANDARD_ACK_FREQUENCY = 2;
 const UINT64_MAX = "18446744073709551615";
 /** A vanished peer must not keep a measurement going for long. */
 const IDLE_TIMEOUT = 30_000;
@@ -149,10 +150,8 @@ export function legOf(flags: PerfFlags, congestion = flags.cc, initialWindow = f
     maxConnectionBuffer: flags.qperfBuffer,
     versions: quicVersion === undefined ? undefined : [quicVersion],
     ...(maxAckDelay === "off" ? { ackFrequency: STANDARD_ACK_FREQUENCY } : { maxAckDelay }),
+    ackFrequencyAfter: flags.firstAckFreqPacketNumber,
+    acksPerWindow: flags.ackFreqCwndFraction,
   };
-  const ackPolicy = {
-    afterPackets: flags.firstAckFreqPacketNumber,
-    windowFraction: flags.ackFreqCwndFraction,
-  };
-  return { settings, ackPolicy: maxAckDelay === "off" ? {} : ackPolicy, socketBuffer: flags.udpBuffer };
+  return { settings, socketBuffer: flags.udpBuffer };
 }

@@ -8,13 +8,11 @@ import type {
   Settings,
 } from "../../src/core.js";
 import { clientHandshake, type DialOptions, dial, type Listener, serve } from "../../src/stack.js";
-import { type AckPolicy, applyAckPolicy } from "./ack-policy.js";
 import type { Output } from "./report.js";
 
 /** One side of a connection. */
 export interface Leg extends Pick<DialOptions, "socketBuffer" | "qlog"> {
   readonly settings: Partial<Settings>;
-  readonly ackPolicy: AckPolicy;
 }
 
 /** What a client keeps of a server, for a faster start next time. */
@@ -41,33 +39,24 @@ export interface Reporting {
 }
 
 export function connectTo(target: Target, handler: ConnectionHandler): Connection {
-  const { address, tls, sessions, ackPolicy, ...leg } = target;
+  const { address, tls, sessions, ...leg } = target;
   const resumption = sessions && {
     ticket: sessions.latest.ticket,
     earlyData: true,
     onTicket: (ticket: Uint8Array) => sessions.update({ ticket }),
   };
-  const connection = dial(address, {
+  return dial(address, {
     ...leg,
     handshake: clientHandshake({ ...tls, ...resumption }),
     handler: { ...handler, onToken: (token) => sessions?.update({ token }) },
     token: sessions?.latest.token,
   });
-  applyAckPolicy(connection, ackPolicy);
-  return connection;
 }
 
 export function listenAt(
-  { address, ackPolicy, ...leg }: Entrance,
+  { address, ...leg }: Entrance,
   handshake: HandshakeFactory,
   onConnection: (connection: Connection) => void,
 ): Listener {
-  return serve(address, {
-    ...leg,
-    handshake,
-    onConnection(connection) {
-      applyAckPolicy(connection, ackPolicy);
-      onConnection(connection);
-    },
-  });
+  return serve(address, { ...leg, handshake, onConnection });
 }

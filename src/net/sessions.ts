@@ -3,6 +3,7 @@ import { lookup } from "node:dns/promises";
 import { EventEmitter } from "node:events";
 import type { Address } from "../quic/address.js";
 import { QuicError } from "../quic/errors.js";
+import { refuseLooseSettings } from "../quic/settings.js";
 import { clientHandshake } from "../tls/client.js";
 import type { ClientTlsOptions, ServerTlsOptions } from "../tls/options.js";
 import { serverHandshake } from "../tls/server.js";
@@ -35,6 +36,7 @@ export type ListenOptions = ServerTlsOptions &
 /** Resolves once the handshake is confirmed, or at once if 0-RTT is offered. Rejects with the cause. */
 export async function connect(options: ConnectOptions): Promise<Session> {
   const { host, port, signal } = options;
+  refuseLooseSettings(options);
   const handshake = clientHandshake({ serverName: host, keyLog: keyLogFromEnvironment(), ...options });
   const found = await lookup(host, { all: true });
   signal?.throwIfAborted();
@@ -109,6 +111,7 @@ export class Server extends EventEmitter<ServerEvents> {
 }
 
 export async function listen(options: ListenOptions): Promise<Server> {
+  refuseLooseSettings(options);
   const { address } = await lookup(options.host ?? "::");
   return new Server({ host: address, port: options.port }, options);
 }

@@ -103,6 +103,11 @@ export class UdpSocket implements Watcher {
     options: SocketOptions,
     private readonly owner: SocketOwner,
   ) {
+    const { socketBuffer = DEFAULT_BUFFER } = options;
+    if (!Number.isInteger(socketBuffer) || socketBuffer < 0 || socketBuffer >= 2 ** 31) {
+      if (typeof where === "number") closeSync(where);
+      throw new RangeError(`socketBuffer must be a whole number of bytes below 2^31, not ${socketBuffer}`);
+    }
     const offload = options.offload ?? process.env.QUICIFY_NO_OFFLOAD !== "1";
     this.fd =
       typeof where === "number"
@@ -113,7 +118,7 @@ export class UdpSocket implements Watcher {
           );
     const words = new Int32Array(Word.Count);
     try {
-      const flags = addon.udpPrepare(this.fd, words, options.socketBuffer ?? DEFAULT_BUFFER, Number(offload));
+      const flags = addon.udpPrepare(this.fd, words, socketBuffer, Number(offload));
       this.flags = checked(flags, "use a descriptor as a UDP socket") | (offload ? Send.Offload : 0);
       reactor.watch(this.fd, this, Ready.In);
     } catch (error) {

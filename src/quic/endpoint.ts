@@ -72,6 +72,17 @@ const UNPROVEN_SHARE = 1 / 8;
 const HOST_SHARE = 1 / 4;
 const LEAST_OF_HOST = 64;
 
+/** A value that is not understood would otherwise lift the limit that it was meant to set. */
+function checkServer({ retry = "auto", maxHandshakes = 0, maxConnections = 0 }: ServerOptions): void {
+  if (!["auto", "always", "never"].includes(retry)) {
+    throw new RangeError(`retry must be auto, always or never, not ${JSON.stringify(retry)}`);
+  }
+  for (const [name, value] of Object.entries({ maxHandshakes, maxConnections })) {
+    if (typeof value !== "number" || !(value >= 0))
+      throw new RangeError(`${name} must be a number from 0, not ${value}`);
+  }
+}
+
 export class Endpoint {
   /** False refuses new connections. */
   accepting = true;
@@ -86,6 +97,7 @@ export class Endpoint {
 
   constructor(private readonly options: EndpointOptions) {
     const { crypto, server } = options;
+    if (server) checkServer(server);
     const random = new Random(options.random);
     const wallClock = options.wallClock ?? Date.now;
     const secrets = new Secrets(crypto, random, wallClock, server?.secret ?? random.bytes(32));

@@ -48,6 +48,10 @@ export interface Settings {
   readonly ackDelayExponent: number;
   /** Ask the peer for one ACK in this many packets; 0 follows the congestion window. */
   readonly ackFrequency: number;
+  /** While `ackFrequency` is 0: ask for this many ACKs in each congestion window; 0 follows the rate too. */
+  readonly acksPerWindow: number;
+  /** Ask the peer for nothing until we have sent this many packets. */
+  readonly ackFrequencyAfter: number;
   readonly activeConnectionIdLimit: number;
   readonly disableActiveMigration: boolean;
   /** Let a server move too, and a client follow it, as Linux's own QUIC does. RFC 9000 allows neither. */
@@ -90,6 +94,8 @@ export const DEFAULT_SETTINGS: Settings = Object.freeze({
   maxAckDelay: 25,
   ackDelayExponent: 3,
   ackFrequency: 0,
+  acksPerWindow: 0,
+  ackFrequencyAfter: 0,
   activeConnectionIdLimit: 8,
   disableActiveMigration: false,
   serverMigration: false,
@@ -124,6 +130,8 @@ export const SETTING_RANGES: Readonly<Record<NumericName, readonly [number, numb
   maxAckDelay: [1, 16_383],
   ackDelayExponent: [0, 20],
   ackFrequency: [0, 1024],
+  acksPerWindow: [0, 1024],
+  ackFrequencyAfter: [0, 2 ** 40],
   activeConnectionIdLimit: [2, 16],
   keyUpdatePackets: [16, 2 ** 40],
 };
@@ -155,6 +163,15 @@ function complaint(name: string, value: unknown): string | undefined {
   const [low, high] = SETTING_RANGES[name as NumericName];
   const valid = typeof value === "number" && Number.isInteger(value) && value >= low && value <= high;
   return valid ? undefined : `a whole number from ${low} to ${high}`;
+}
+
+/** A setting that stands beside `settings`, and not within it, would be ignored. */
+export function refuseLooseSettings(options: object): void {
+  const [name] =
+    Object.entries(options).find(
+      ([key, value]) => value !== undefined && Object.hasOwn(DEFAULT_SETTINGS, key),
+    ) ?? [];
+  if (name) throw new TypeError(`${name} is a setting: give it as settings: { ${name} }`);
 }
 
 /** Lays `changes` over `base`. Throws a RangeError that names an unknown setting or a bad value. */

@@ -1,7 +1,7 @@
 // Certificate compression (RFC 8879).
 import zlib from "node:zlib";
 import { Alert } from "./alert.js";
-import { integer, same, vector } from "./codec.js";
+import { concat, integer, same, vector } from "./codec.js";
 import { TlsError } from "./handshake.js";
 import {
   HEADER_LENGTH,
@@ -25,13 +25,23 @@ const BROTLI = {
   params: { [zlib.constants.BROTLI_PARAM_QUALITY]: 5, [zlib.constants.BROTLI_PARAM_LGWIN]: 16 },
 };
 
+/**
+ * The decoder fills its window before it gives out a byte, so 14 bytes that name one of 16 MiB would hold us up for
+ * tens of milliseconds. The first four bits give a window of 256 KiB or more (RFC 7932 section 9.1). Whatever is
+ * shorter than the least of those expands alike in all of them.
+ */
+export function withSmallWindow(bytes: Uint8Array): Uint8Array {
+  const large = (bytes[0] & 1) !== 0 && (bytes[0] & 0x0e) !== 0;
+  return large ? concat(Uint8Array.of((bytes[0] & 0xf0) | 0x03), bytes.subarray(1)) : bytes;
+}
+
 /** In our order of preference. */
 export const COMPRESSIONS: readonly Compression[] = [
   {
     name: "brotli",
     id: 2,
     compress: (bytes) => zlib.brotliCompressSync(bytes, BROTLI),
-    expand: zlib.brotliDecompressSync,
+    expand: (bytes, options) => zlib.brotliDecompressSync(withSmallWindow(bytes), options),
   },
   { name: "zlib", id: 1, compress: (bytes) => zlib.deflateSync(bytes), expand: zlib.inflateSync },
 ];

@@ -5,6 +5,7 @@ import { test } from "node:test";
 import { formatRate } from "#lab/perf/report";
 import { formatSession, parseSession } from "#lab/perf/session";
 import { UserError } from "#server/errors";
+import { udpBufferOf } from "../effects/udp-buffer.js";
 import { authority } from "../support/certificates.js";
 import { namespace, needsNamespaces } from "../support/netns.js";
 import { host, tempFolder, until } from "../support/processes.js";
@@ -114,6 +115,56 @@ test(
     assert.ok(received > 0 && received <= up.total.bytesSent);
     assert.deepEqual(server.stdout.match(/stream \d+/g), ["stream 0", "stream 4", "stream 8"]);
     assert.match(server.stdout, /runtime_reached/);
+  },
+);
+
+test(
+  "perf's flags for addresses, buffers, ACKs and units show on the sockets and the wire",
+  options,
+  async (t) => {
+    const here = await machine(t);
+    const acks = [
+      "--max-ack-delay",
+      "70",
+      "--first-ack-freq-packet-number",
+      "60",
+      "--ack-freq-cwnd-fraction",
+      "2",
+    ];
+    const place = ["--listen-addr", "127.0.0.2", "--listen-port", "4001", "--udp-buffer", "50K"];
+    await here.listen(
+      ["-s", ...place, ...acks, "--cc", "reno", "--iw", "600", "--quic-version", "rfc-2"],
+      4001,
+    );
+    await here.listen([
+      "-P",
+      "127.0.0.2",
+      "-p",
+      "4001",
+      "--qperf-buffer",
+      "100K",
+      "--events",
+      here.file("legs"),
+    ]);
+    assert.equal(udpBufferOf(4001, here.netns.enter), 102_400);
+    assert.match((await here.netns.run(["ss", "-Huan"])).stdout, / 127.0.0.2:4001 /);
+    const flags = ["-t", "0.3", "--print-raw", "--quicly-buffer", "300K", "--events", here.file("client")];
+    assert.match((await here.quicify([...CLIENT, ...flags])).stdout, /average: \d{6,} bit\/s/);
+
+    const eventsOf = (name) =>
+      fs
+        .readFileSync(here.file(name), "utf8")
+        .split("\x1e")
+        .slice(1, -1)
+        .map((text) => JSON.parse(text).data ?? {});
+    const parameters = (name, owner) =>
+      eventsOf(name).find((data) => data.owner === owner && data.initial_max_data);
+    assert.equal(parameters("client", "local").initial_max_stream_data_bidi_local, 300 * 1024);
+    assert.equal(parameters("client", "remote").initial_max_data, 100 * 1024);
+    assert.equal(parameters("legs.1", "remote").max_ack_delay, 70);
+    const isAsking = (frame) => frame.frame_type === "ack_frequency" && frame.ack_eliciting_threshold > 200;
+    const asking = eventsOf("legs.1").find((data) => data.frames?.some(isAsking));
+    assert.ok(asking.header.packet_number > 50);
   },
 );
 

@@ -2,7 +2,6 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
 import { test } from "node:test";
-import { applyAckPolicy } from "#lab/perf/ack-policy";
 import { runProxy } from "#lab/perf/proxy";
 import { dial, serve } from "#src/net/index";
 import { clientHandshake, serverHandshake } from "#src/tls/index";
@@ -49,7 +48,7 @@ async function throughProxy(t, { clientSettings, serverSettings } = {}) {
     settings: serverSettings,
     onConnection: (connection) => Object.assign(connection, { handler: server.handler }),
   });
-  const leg = { settings: {}, ackPolicy: {} };
+  const leg = { settings: {} };
   const proxy = runProxy(
     {
       entrance: { ...leg, address: anywhere },
@@ -127,18 +126,4 @@ test("what the proxy has acknowledged reaches a slow client, though the server h
   send(stream, bytes);
   assert.ok(bytes.equals(await client.result(stream.id, "whole")));
   assert.equal((await until(() => client.error, "the close")).code, 0);
-});
-
-test("the ACK policy asks for the standard at first, and then for a share of the window", async (t) => {
-  const { client } = await throughProxy(t, { clientSettings: { congestion: "newreno", initialWindow: 400 } });
-  const { connection } = client;
-  const afterPackets = connection.stats().packetsSent + 5;
-  applyAckPolicy(connection, { afterPackets, windowFraction: 8 });
-  assert.equal(connection.settings.ackFrequency, 2);
-  await until(() => {
-    connection.ping();
-    const { packetsSent, congestionWindow, datagramSize } = connection.stats();
-    const share = Math.floor(congestionWindow / datagramSize / 8);
-    return packetsSent >= afterPackets && share > 2 && connection.settings.ackFrequency === share;
-  }, "an eighth of the window");
 });

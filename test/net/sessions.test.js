@@ -207,3 +207,17 @@ test("QLOGDIR and SSLKEYLOGFILE are honoured", async (t) => {
     ),
   );
 });
+
+test("options that would be ignored are refused by name", async () => {
+  const server = { host: "127.0.0.1", port: 0, alpn: ["test"], credentials: selfSigned().credentials };
+  for (const [options, message] of [
+    [{ congestion: "cubic" }, /settings: { congestion }/],
+    [{ retry: "sometimes" }, /retry must be/],
+    [{ maxConnections: Number.NaN }, /maxConnections must be/],
+    [{ maxHandshakes: "many" }, /maxHandshakes must be/],
+    [{ socketBuffer: 2 ** 32 }, /socketBuffer must be/],
+  ]) {
+    await assert.rejects(listen({ ...server, ...options }), message);
+  }
+  await assert.rejects(connect({ ...server, verify() {}, idleTimeout: 5 }), /idleTimeout is a setting/);
+});

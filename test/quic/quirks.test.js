@@ -42,6 +42,15 @@ test("with presumesStream, a server may write on stream 0 before the client has 
   assert.match(unready.error.message, /not open yet/);
 });
 
+test("with presumesStream, a client has the stream even if the server has closed already", () => {
+  const { client } = new Simulator().listen().establish({
+    wrap: (factory) => (host, connection) =>
+      factory(host, Object.assign(connection, { presumesStream: true })),
+  });
+  client.connection.close();
+  assert.deepEqual([client.connection.openStream()?.id, client.connection.openStream()], [0, undefined]);
+});
+
 test("a peer that is blocked below the credit that it acknowledged is told again", () => {
   const peer = ScriptedPeer.established({ settings: { firstCredit: 1000 } });
   peer.send(bytes(0, Buffer.concat([requestHeader(1), Buffer.alloc(900)])));

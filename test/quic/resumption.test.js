@@ -3,6 +3,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { VERSION_1, VERSION_2 } from "#src/quic/settings";
 import { ticketKeeper } from "#src/tls/index";
+import { ScriptedPeer } from "./support/scripted-peer.js";
 import { Simulator } from "./support/simulator.js";
 
 function visited(versions) {
@@ -84,6 +85,16 @@ test("a server that has given up the ticket's version is still reached, with a f
 test("a token that was kept as the server's bytes alone still spares the Retry", () => {
   const { sim, ticket, onWire } = visited([VERSION_1]);
   assert.deepEqual(revisit(sim, { ticket, token: onWire }), { version: VERSION_1, ...FAST });
+});
+
+test("a server that acknowledges 0-RTT which it refused is closed", () => {
+  const { sim, ticket } = visited([VERSION_1]);
+  const client = sim.listen().connect({ tls: { ticket, earlyData: true } });
+  sim.finish(client.request(1));
+  const [{ number }] = client.trace.packets("client", "0rtt");
+  const peer = new ScriptedPeer(sim, client, "server");
+  peer.send({ type: "ACK", ack: { ranges: [[number, number]] } });
+  assert.match(client.error.message, /0-RTT that it had refused/);
 });
 
 test("a server reads late 0-RTT for three probe timeouts, and no longer, however quiet the connection", () => {

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import zlib from "node:zlib";
 import { integer, vector } from "#src/tls/codec";
-import { COMPRESSIONS, certificateMessage, expandCertificate } from "#src/tls/compression";
+import { COMPRESSIONS, certificateMessage, expandCertificate, withSmallWindow } from "#src/tls/compression";
 import { MessageType, writeCertificate, writeMessage } from "#src/tls/messages";
 import { selfSigned, tlsPair } from "../support/certificates.js";
 import { assertConnected, assertRefused, exchange, onMessage } from "./exchange.js";
@@ -92,6 +92,21 @@ test("a compressed certificate must be as stated, within the limit, and in a way
   const unasked = onMessage("server", Certificate, () => compressed(1, body.length, zlib.deflateSync(body)));
   assertRefused(run([], [], unasked).client, "UnexpectedMessage");
   assertRefused(run(["brotli"], [], unasked).client, "IllegalParameter");
+});
+
+test("Brotli of any window expands alike, and in no window above 256 KiB", () => {
+  const { BROTLI_PARAM_LGWIN: window, BROTLI_PARAM_QUALITY: quality } = zlib.constants;
+  const text = Buffer.concat([
+    Buffer.from("The international government of information. "),
+    body,
+    Buffer.alloc(60_000, body),
+  ]);
+  const header = (bytes) => withSmallWindow(bytes)[0] & 0x0f;
+  for (let bits = 10; bits <= 24; bits++) {
+    const bytes = zlib.brotliCompressSync(text, { params: { [window]: bits, [quality]: 9 } });
+    assert.deepEqual(expandCertificate(compressed(2, text.length, bytes), COMPRESSIONS).subarray(4), text);
+    assert.equal(header(bytes), bits >= 18 ? 3 : bytes[0] & 0x0f);
+  }
 });
 
 test("the transcript holds the message as it was sent", () => {

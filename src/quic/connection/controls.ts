@@ -84,7 +84,9 @@ export class Controls implements Connection {
 
   openStream(unidirectional = false): Stream | undefined {
     const { usable, error, streams } = this.core;
-    return usable && !error ? streams.open(unidirectional) : undefined;
+    // The peer may have written on that one and closed, all before the application heard of the handshake's end.
+    const presumed = unidirectional ? undefined : streams.takePresumed();
+    return presumed ?? (usable && !error ? streams.open(unidirectional) : undefined);
   }
 
   streamLimit(unidirectional: boolean): number {

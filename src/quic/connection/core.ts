@@ -118,6 +118,8 @@ export class Core implements PathEvents {
   /** A client has had an authentic packet, so that Retry and Version Negotiation come too late. */
   heardPeer = false;
   versionRefused = false;
+  /** A client's packets below this number were 0-RTT that the server refused. */
+  refusedBelow = 0;
   local: Parameters | undefined;
   peer: Parameters | undefined;
   held: HeldPacket[] = [];

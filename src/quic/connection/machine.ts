@@ -63,13 +63,14 @@ export class Machine {
     const core = this.core;
     core.now = now;
     core.surroundings.wake();
+    // Also after a close, which may come before the first datagram and needs its bytes to be allowed out.
+    const path = core.paths.find(arrival.route);
+    if (path) path.received += end - start;
     if (core.error) {
       this.closing?.onDatagram();
       return;
     }
     try {
-      const path = core.paths.find(arrival.route);
-      if (path) path.received += end - start;
       if (!core.complete) core.largestReceived = Math.max(core.largestReceived, size);
       if (arrival.bytes[start] & HeaderBit.Long)
         this.receiveCoalesced(arrival, start, end, size >= BASE_DATAGRAM);

@@ -162,7 +162,10 @@ export class Negotiation implements HandshakeHost {
     if (remembered && earlyAccepted && !coversLimits(core.peer, remembered)) {
       throw fault(TransportCode.ProtocolViolation, "the server took 0-RTT data but lowered its limits");
     }
-    if (!earlyAccepted) core.recovery.forget(core.application.sent, core.now);
+    if (!earlyAccepted) {
+      core.refusedBelow = core.application.sent.next;
+      core.recovery.forget(core.application.sent, core.now);
+    }
     applyParameters(core, core.peer, !earlyAccepted);
   }
 }

@@ -102,10 +102,15 @@ function onOther(core: Core, payload: Payload, type: Frame, path: Path): number 
 function onAck(core: Core, payload: Payload, hasEcn: boolean): void {
   ack.read(payload, hasEcn);
   const oneRtt = payload.level === Level.Application;
+  // RFC 9001 section 4.6.2.
+  if (oneRtt && ack.ranges[2 * ack.count - 2] < core.refusedBelow) {
+    throw fault(TransportCode.ProtocolViolation, "the server acknowledged 0-RTT that it had refused");
+  }
   const delay = oneRtt ? (ack.delay * (1 << (core.peer?.ackDelayExponent ?? 3))) / 1000 : 0;
   core.recovery.onAck(core.space(payload.level).sent, ack, delay, core.now);
   const { flight, reordering } = core.recovery;
-  if (oneRtt) core.ackFrequency.review(flight, core.settings.ackFrequency, reordering.window > 0);
+  const asks = oneRtt && core.stats.packetsSent >= core.settings.ackFrequencyAfter;
+  if (asks) core.ackFrequency.review(flight, core.settings, reordering.window > 0);
   core.surroundings.qlog?.metrics(core.now, flight);
 }
 

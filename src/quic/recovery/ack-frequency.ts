@@ -1,5 +1,6 @@
 // The ACK frequency extension: we ask for fewer ACKs as the window grows, and do as the peer asks.
 import { fault, TransportCode } from "../errors.js";
+import { SETTING_RANGES, type Settings } from "../settings.js";
 import type { Reader, Writer } from "../wire/codec.js";
 import { Frame, type FrameLog, type FrameOwner, SMALL_FRAME } from "../wire/frames.js";
 import type { Flight } from "./flight.js";
@@ -12,6 +13,8 @@ export const MIN_ACK_DELAY = 1000;
 const LEAST_PACKETS = 10;
 const MOST_PACKETS = 128;
 const ACKS_PER_WINDOW = 4;
+/** A share of the window that the user chose is asked for again once it is off by this factor. */
+const CHOSEN_SLACK = 1.25;
 /** A shorter delay would only wake an idle peer sooner. In milliseconds. */
 const LEAST_DELAY = 5;
 /** Below this round trip, an ACK rides on the answer long before its timer, which then wakes the peer in vain. */
@@ -40,14 +43,16 @@ export class AckFrequency implements FrameOwner {
     this.delays = [minDelay, maxDelay];
   }
 
-  /** `fixed` is the user's number of packets for each ACK, or zero. */
-  review(flight: Flight, fixed: number, reorders: boolean): void {
+  review(flight: Flight, { ackFrequency: fixed, acksPerWindow }: Settings, reorders: boolean): void {
     if (!this.delays) return;
     const { controller, datagramSize, rtt } = flight;
     const byRate = Math.min(Math.max(controller.pacingRate / datagramSize, LEAST_PACKETS), MOST_PACKETS);
-    const byWindow = controller.window / datagramSize / ACKS_PER_WINDOW;
-    const packets = fixed > 0 ? fixed : Math.max(2, Math.floor(Math.min(byRate, byWindow)));
-    const near = packets > this.packets / 2 && packets < this.packets * 2 && this.packets <= 2 * byWindow;
+    const most = acksPerWindow > 0 ? SETTING_RANGES.ackFrequency[1] : byRate;
+    const byWindow = controller.window / datagramSize / (acksPerWindow || ACKS_PER_WINDOW);
+    const packets = fixed > 0 ? fixed : Math.max(2, Math.floor(Math.min(most, byWindow)));
+    const slack = acksPerWindow > 0 ? CHOSEN_SLACK : 2;
+    const near =
+      packets > this.packets / slack && packets < this.packets * slack && this.packets <= 2 * byWindow;
     const local = rtt.min < LOCAL_RTT;
     const same = local === this.local && reorders === this.reorders;
     if (same && (packets === this.packets || (fixed === 0 && near))) return;

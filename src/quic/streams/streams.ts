@@ -96,12 +96,13 @@ export class Streams implements StreamHost {
     } else if (this.bidi.opened === 0) this.presumed = this.open(false);
   }
 
+  takePresumed(): QuicStream | undefined {
+    const { presumed } = this;
+    this.presumed = undefined;
+    return presumed?.closed ? undefined : presumed;
+  }
+
   open(unidirectional: boolean): QuicStream | undefined {
-    const presumed = unidirectional ? undefined : this.presumed;
-    if (presumed) {
-      this.presumed = undefined;
-      return presumed;
-    }
     const credit = unidirectional ? this.uni : this.bidi;
     if (credit.opened < credit.limit)
       return this.create(4 * credit.opened++ + (unidirectional ? UNI_BIT : 0) + this.ourBit);
