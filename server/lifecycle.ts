@@ -5,12 +5,13 @@ import { flagName, type Given } from "./config/flags.js";
 import { findHome } from "./config/paths.js";
 import { rereadBytes } from "./config/read.js";
 import { type ServerSettings, serverSettings } from "./config/settings.js";
+import { udpBufferShortfall } from "./config/transport.js";
 import { Escapes } from "./escapes.js";
 import { Log } from "./log.js";
 import { Hub } from "./peers/hub.js";
 
 const DRAIN_CHECK = 20;
-const FIXED_AT_START = ["socket", "crypto", "metrics"] as const;
+const FIXED_AT_START = ["socket", "crypto", "metrics", "udpBuffer", "connectionIdPrefix"] as const;
 
 /** The side that faces local programs. */
 export interface Front {
@@ -98,6 +99,8 @@ export async function runService(
   const settings = await serverSettings(given);
   const hub = await Hub.open(findHome(), settings, new Log(settings.logLevel, settings.logFormat));
   const escapes = new Escapes(hub.log);
+  const cause = settings.udpBuffer && udpBufferShortfall(settings.udpBuffer);
+  if (cause) hub.log.warn("the kernel grants less than --udp-buffer", { cause });
   if (settings.metrics) await (await import("./metrics.js")).serveMetrics(hub, escapes, settings.metrics);
   // The handlers are in place before the front shows, and Node calls them only from a later turn.
   process.on("SIGHUP", async () => (await service).onHangUp());

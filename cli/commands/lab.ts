@@ -97,11 +97,19 @@ export default defineCommand({
     };
     save();
     process.on("exit", sayWhere);
+    let running = "";
     await runScenarios(scenarios, results, output, {
       // Saving before each run leaves an interrupted lab with everything that it had measured.
       onRun(number, total, description) {
         save();
-        showProgress(`[${number}/${total}] ${description}`);
+        running = `[${number}/${total}] ${description}`;
+        showProgress(running);
+      },
+      onSample({ second, processor, memory }) {
+        showProgress("");
+        console.log(
+          `${running}: ${second} s: processors ${processor}%, memory ${Math.round(memory / 2 ** 20)} MiB`,
+        );
       },
       onFailure(message) {
         showProgress("");

@@ -1,11 +1,11 @@
 // The flags that describe scenarios. The letters are those of the OpenSAND testbed's scripts.
 
 import { expected, type Kind, list, option, type Table, toggle } from "../../server/config/flags.js";
-import { choice, integer, text } from "../../server/config/kinds.js";
+import { choice, integer, text, UDP_BUFFER_RANGE } from "../../server/config/kinds.js";
 import { CONGESTION_NAMES, type CongestionName, SETTING_RANGES } from "../../src/core.js";
 import { bitRate, bufferSize, decimal } from "../kinds.js";
 import { type DelayStep, fixedDelay, MAX_DELAY_STEPS } from "../testbed/network.js";
-import { type ByRole, byRole, CONGESTION_LETTERS, PRESETS } from "./scenario.js";
+import { type AckPolicy, type ByRole, byRole, CONGESTION_LETTERS, PRESETS } from "./scenario.js";
 
 const MAX_RUNS = 10_000;
 
@@ -57,6 +57,18 @@ const delaySteps: Kind<DelayStep[]> = {
   },
 };
 
+const ackPolicy: Kind<AckPolicy> = {
+  placeholder: "MS,PACKETS,ACKS",
+  parse(given) {
+    const [delay, after, acks] = commas(text("number"), "", 3).parse(given);
+    return {
+      maxDelay: integer(...SETTING_RANGES.maxAckDelay).parse(delay),
+      after: integer(...SETTING_RANGES.ackFrequencyAfter).parse(after),
+      perWindow: integer(1, SETTING_RANGES.acksPerWindow[1]).parse(acks),
+    };
+  },
+};
+
 const presetName = choice(...(Object.keys(PRESETS) as (keyof typeof PRESETS)[]));
 const buffer = bufferSize(1, SETTING_RANGES.maxStreamWindow[1]);
 const percent: Kind<number> = {
@@ -82,6 +94,14 @@ export const SCENARIO_FLAGS = {
   }),
   streamWindow: list(forRoles(buffer), "The bridges' largest stream windows", { short: "Q" }),
   proxyBuffer: list(commas(buffer, "G,T", 1, 2), "The proxies' transfer buffers", { short: "B" }),
+  udpBuffer: list(forRoles(bufferSize(...UDP_BUFFER_RANGE)), "The bridges' UDP buffers", { short: "U" }),
+  ackFrequency: list(
+    ackPolicy,
+    "The bridges' longest ACK delay, packets before they ask for fewer ACKs, and ACKs a window",
+    { short: "F" },
+  ),
+  prime: option(decimal(0, 86_400), "Seconds of pings across each new path", { short: "P", default: "0" }),
+  stats: toggle("Show and keep the machine's use of processors and memory", { short: "s" }),
   runs: option(integer(0, MAX_RUNS), "Downloads and page loads for each contender", {
     short: "N",
     default: "1",
@@ -104,8 +124,4 @@ export const SCENARIO_FLAGS = {
   skipQuic: toggle("Leave out the bridge", { short: "Y" }),
   skipTcp: toggle("Leave out TCP", { short: "Z" }),
   attenuation: option(commas(decimal(0, 1000), "DB,..."), "Only 0 is honoured", { short: "A", hidden: true }),
-  ackFrequency: list(text("A,B,C"), "Not honoured", { short: "F", hidden: true }),
-  prime: option(decimal(0, 86_400), "Only 0 is honoured", { short: "P", hidden: true }),
-  udpBuffer: list(forRoles(buffer), "Not honoured", { short: "U", hidden: true }),
-  stats: toggle("Not honoured", { short: "s", hidden: true }),
 } satisfies Table;

@@ -6,8 +6,11 @@ import { startLoad } from "../testbed/load.js";
 import { fixedDelay, type LaneCounters, Line, type LinkModel, queueFor } from "../testbed/network.js";
 import { type Host, Testbed } from "../testbed/testbed.js";
 import type { Contender, Role, Scenario } from "./scenario.js";
+import { type SystemSample, sampling } from "./system.js";
 
 export const PORT = 5001;
+const PRIME_PORT = 5002;
+const PRIME_PROGRAM = [process.execPath, path.join(import.meta.dirname, "prime.js")];
 const EMULATED_HOP = 1;
 /** The ground is this many times as fast as the link, so that it is never the bottleneck. */
 const GROUND_SPEED = 10;
@@ -21,6 +24,7 @@ export interface Trial {
   readonly filePrefix: string;
   /** The client is a browser, which has no hook. The bridge nearest to it serves HTTP/3. */
   readonly browser?: boolean;
+  readonly onSample?: ((sample: SystemSample) => void) | undefined;
 }
 
 export interface Path {
@@ -35,7 +39,11 @@ export interface Path {
 }
 
 function hopsOf({ scenario, run, filePrefix }: Trial): (LinkModel | "cable")[] {
-  const { rate, queue, delays, groundDelay, lossPercent, seed, capturePackets } = scenario;
+  const { rate, queue, groundDelay, prime = 0, lossPercent, seed, capturePackets } = scenario;
+  // The link's clock starts at its first packet, and the steps are meant for the measurement.
+  const delays = scenario.delays.map((step, at) =>
+    at === 0 ? step : { ...step, second: step.second + prime },
+  );
   const capture = { file: `${filePrefix}.pcap`, packets: capturePackets };
   const link = { rate, queue, delays, loss: lossPercent / 100, seed: seed + run, capture };
   const fast = rate * GROUND_SPEED;
@@ -59,11 +67,16 @@ async function launcherOn(host: Host, role: Role, line: Line, trial: Trial): Pro
   }
   if (trial.browser && role === "client") return host;
   const http3 = trial.browser && role === (contender.split ? "terminal" : "server");
+  const { ackFrequency } = scenario;
   const flags = {
     "allow-anyone": http3 && PORT,
     cc: congestion,
     "initial-window": initialWindow,
     "max-stream-window": scenario.streamWindow?.[role],
+    "udp-buffer": scenario.udpBuffer?.[role],
+    "max-ack-delay": ackFrequency && `${ackFrequency.maxDelay}ms`,
+    "ack-frequency-after": ackFrequency?.after,
+    "acks-per-window": ackFrequency?.perWindow,
   };
   const serverFlags = Object.entries(flags).flatMap(([name, value]) => (value ? `--${name}=${value}` : []));
   const qlog = role === "client" || role === "server" ? scenario.qlog?.[role] : undefined;
@@ -72,6 +85,13 @@ async function launcherOn(host: Host, role: Role, line: Line, trial: Trial): Pro
     runFlags: http3 ? [`--http3=${PORT}`] : [],
     qlog: qlog && `${filePrefix}-${path.basename(qlog)}`,
   });
+}
+
+async function prime(from: Host, to: Host, address: string, seconds: number): Promise<void> {
+  await to.start([...PRIME_PROGRAM, "echo", `${PRIME_PORT}`]).ready();
+  await from
+    .start([...PRIME_PROGRAM, "ping", address, `${PRIME_PORT}`, `${seconds}`])
+    .finish({ seconds: 2 * seconds + 60 });
 }
 
 /** Nothing outlives one use, so that no run inherits a window, a ticket or a queue from another. */
@@ -99,7 +119,10 @@ export function withPath<Result>(
       await proxy(terminal, "terminal", gateway);
     }
     const address = line.address(contender.split ? terminal : serverHost);
-    const result = await use({ client, testbed, address, sender, cut: () => line.cut(EMULATED_HOP) });
+    if (scenario.prime) await prime(clientHost, serverHost, line.address(serverHost), scenario.prime);
+    const measure = (): Promise<Result> =>
+      use({ client, testbed, address, sender, cut: () => line.cut(EMULATED_HOP) });
+    const result = await (trial.onSample ? sampling(trial.onSample, measure) : measure());
     if (contender.transport === "quic") for (const host of hosts) host.checkNoTcp();
     // A link writes out its capture when it ends.
     await line.cut(EMULATED_HOP);

@@ -3,6 +3,7 @@ import type { Machine } from "../machine.js";
 import type { Timing } from "../testbed/load.js";
 import type { LaneCounters } from "../testbed/network.js";
 import type { Contender, Scenario } from "./scenario.js";
+import type { SystemSample } from "./system.js";
 
 export const RESULTS_VERSION = 1;
 
@@ -54,7 +55,12 @@ export interface Runs {
   ping: PingRun;
 }
 
-export type RunLists = { readonly [Name in keyof Runs]: Runs[Name][] };
+interface Sampled {
+  /** Only with -s. */
+  readonly system?: readonly SystemSample[] | undefined;
+}
+
+export type RunLists = { readonly [Name in keyof Runs]: (Runs[Name] & Sampled)[] };
 
 export interface ContenderResults extends Contender, RunLists {
   /** Why runs are missing. */

@@ -7,11 +7,13 @@ import { MEASURERS } from "./measures.js";
 import type { Trial } from "./path.js";
 import type { ContenderResults, Results, RunLists } from "./results.js";
 import { contendersOf, MEASURES, type Measure, type Scenario } from "./scenario.js";
+import type { SystemSample } from "./system.js";
 
 export interface Observer {
   /** `results` holds every run before this one. */
   onRun(number: number, total: number, description: string): void;
   onFailure(message: string): void;
+  onSample?(sample: SystemSample): void;
 }
 
 const runsOf = ({ runs, browser }: Scenario, measure: Measure): number =>
@@ -28,8 +30,20 @@ export function checkMachine(): Promise<void> {
   });
 }
 
-async function record<Name extends Measure>(measure: Name, trial: Trial, into: RunLists): Promise<void> {
-  into[measure].push(await MEASURERS[measure](trial));
+async function record<Name extends Measure>(
+  measure: Name,
+  trial: Trial,
+  into: RunLists,
+  observer: Observer,
+): Promise<void> {
+  const system: SystemSample[] | undefined = trial.scenario.stats ? [] : undefined;
+  const onSample =
+    system &&
+    ((sample: SystemSample): void => {
+      system.push(sample);
+      observer.onSample?.(sample);
+    });
+  into[measure].push({ ...(await MEASURERS[measure]({ ...trial, onSample })), system });
 }
 
 /** Adds to `results` run by run. The contenders take turns, and one that fails does not stop the rest. */
@@ -67,6 +81,7 @@ export async function runScenarios(
               measure,
               { scenario, contender, run, filePrefix: path.resolve(folder, file) },
               contender,
+              observer,
             );
           } catch (error) {
             if (!(error instanceof LabError)) throw error;

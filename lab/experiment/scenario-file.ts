@@ -2,25 +2,32 @@
 
 import { parseArguments, splitWords } from "../../server/config/arguments.js";
 import { type Given, readValues, type Values } from "../../server/config/flags.js";
+import { udpBufferShortfall } from "../../server/config/transport.js";
 import { quoted, USAGE, UserError, within } from "../../server/errors.js";
 import { printable } from "../../src/core.js";
 import { fixedDelay, queueFor } from "../testbed/network.js";
 import { SCENARIO_FLAGS } from "./flags.js";
 import { countRuns } from "./run.js";
-import { addDelays, lettersOf, PRESETS, ROLES, roundTripRange, type Scenario } from "./scenario.js";
+import {
+  addDelays,
+  type ByRole,
+  lettersOf,
+  PRESETS,
+  ROLES,
+  roundTripRange,
+  type Scenario,
+} from "./scenario.js";
 
 const MAX_SCENARIOS = 1000;
 const PROXY_BUFFER = 2 ** 20;
 
 type Flags = Values<typeof SCENARIO_FLAGS>;
 
-function ignoredIn(flags: Flags): string[] {
+function ignoredIn(flags: Flags, udpBuffer: ByRole<number> | undefined): string[] {
+  const shortfall = udpBuffer && udpBufferShortfall(Math.max(...Object.values(udpBuffer)));
   return [
     flags.attenuation?.some(Boolean) && "-A: the link has no radio model, so set --rate and -L",
-    flags.ackFrequency.length > 0 && "-F: the bridge sets its ACK frequency from its window",
-    flags.prime && "-P: the link needs no priming",
-    flags.udpBuffer.length > 0 && "-U: the bridge sizes its own UDP buffers",
-    flags.stats && "-s: no system statistics are collected",
+    shortfall && `-U in full: ${shortfall}`,
   ].filter((text) => typeof text === "string");
 }
 
@@ -40,9 +47,30 @@ function combinations<Choice>(lists: { [Key in keyof Choice]: readonly Choice[Ke
 export function scenariosOf(given: Given): Scenario[] {
   const flags = readValues(SCENARIO_FLAGS, given);
   const { orbit, loss = [], delay, congestion = [], initialWindow, streamWindow, proxyBuffer } = flags;
-  const choices = combinations({ orbit, loss, delay, congestion, initialWindow, streamWindow, proxyBuffer });
+  const { udpBuffer, ackFrequency } = flags;
+  const choices = combinations({
+    orbit,
+    loss,
+    delay,
+    congestion,
+    initialWindow,
+    streamWindow,
+    proxyBuffer,
+    udpBuffer,
+    ackFrequency,
+  });
   return choices.map(
-    ({ orbit = "geo", loss, delay, congestion, initialWindow, streamWindow, proxyBuffer }) => {
+    ({
+      orbit = "geo",
+      loss,
+      delay,
+      congestion,
+      initialWindow,
+      streamWindow,
+      proxyBuffer,
+      udpBuffer,
+      ackFrequency,
+    }) => {
       const preset = PRESETS[orbit];
       const [gatewayHalf, terminalHalf = gatewayHalf] = delay ?? [fixedDelay(preset.halfDelay)];
       const [gateway, terminal = gateway] = proxyBuffer ?? [PROXY_BUFFER];
@@ -60,6 +88,8 @@ export function scenariosOf(given: Given): Scenario[] {
         flags.initialWindow.length > 1 && `-I ${ROLES.map((role) => initialWindow?.[role])}`,
         flags.streamWindow.length > 1 && `-Q ${ROLES.map((role) => streamWindow?.[role])}`,
         flags.proxyBuffer.length > 1 && `-B ${proxyBuffer}`,
+        flags.udpBuffer.length > 1 && `-U ${ROLES.map((role) => udpBuffer?.[role])}`,
+        flags.ackFrequency.length > 1 && `-F ${Object.values(ackFrequency ?? {})}`,
       ];
       const scenario: Scenario = {
         name: name.filter(Boolean).join(", "),
@@ -71,6 +101,8 @@ export function scenariosOf(given: Given): Scenario[] {
         congestion,
         initialWindow,
         streamWindow,
+        udpBuffer,
+        ackFrequency,
         proxyBuffer: { gateway, terminal },
         contenders: {
           tcp: !flags.skipTcp,
@@ -86,10 +118,12 @@ export function scenariosOf(given: Given): Scenario[] {
         },
         browser: !flags.skipBrowser,
         seconds: flags.seconds,
+        prime: flags.prime,
+        stats: flags.stats,
         pageObjects: flags.objects,
         capturePackets: flags.dump,
         qlog: flags.qlog && { client: flags.qlog[0], server: flags.qlog[1] },
-        ignored: ignoredIn(flags),
+        ignored: ignoredIn(flags, udpBuffer),
       };
       if (countRuns(scenario) === 0) throw new UserError("these flags leave nothing to measure", USAGE);
       return scenario;

@@ -24,6 +24,13 @@ export const PRESETS = {
   wan: { rate: 100e6, halfDelay: 10, groundDelay: 0, lossPercent: 1 },
 } satisfies Record<string, Preset>;
 
+export interface AckPolicy {
+  readonly maxDelay: number;
+  /** The packets that a bridge sends before it asks for fewer ACKs, and how many it then asks for in each window. */
+  readonly after: number;
+  readonly perWindow: number;
+}
+
 /** Rates are bits a second, delays are milliseconds one way, and sizes are bytes. */
 export interface Scenario {
   readonly name: string;
@@ -37,6 +44,8 @@ export interface Scenario {
   readonly congestion?: ByRole<CongestionName> | undefined;
   readonly initialWindow?: ByRole<number> | undefined;
   readonly streamWindow?: ByRole<number> | undefined;
+  readonly udpBuffer?: ByRole<number> | undefined;
+  readonly ackFrequency?: AckPolicy | undefined;
   readonly proxyBuffer: Readonly<Record<"gateway" | "terminal", number>>;
 
   readonly contenders: Readonly<Record<"tcp" | "quic" | "direct" | "split", boolean>>;
@@ -45,6 +54,10 @@ export interface Scenario {
   readonly browser: boolean;
   /** The length of each download. */
   readonly seconds: number;
+  /** Seconds of pings before each run. */
+  readonly prime?: number | undefined;
+  /** Each run has samples of the machine's load. */
+  readonly stats?: boolean | undefined;
   readonly pageObjects: number;
   readonly capturePackets: number;
   /** Names for the folders of the client's and the server's qlog files. */

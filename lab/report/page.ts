@@ -32,12 +32,16 @@ function table([headings, ...rows]: string[][]): Markup {
 
 function conditionsOf(scenario: Scenario): string {
   const { queue, groundDelay, runs, seconds, pageObjects, initialWindow, streamWindow, seed } = scenario;
+  const { udpBuffer, ackFrequency: acks, prime } = scenario;
   const conditions = [
     describePath(scenario),
     `A queue of ${Math.round(queue / 1024)} KiB, ${groundDelay} ms of ground delay each way, seed ${seed}`,
     initialWindow && `Initial windows: ${ROLES.map((role) => `${role} ${initialWindow[role]}`).join(", ")}`,
     streamWindow &&
       `Stream windows in bytes: ${ROLES.map((role) => `${role} ${streamWindow[role]}`).join(", ")}`,
+    udpBuffer && `UDP buffers in bytes: ${ROLES.map((role) => `${role} ${udpBuffer[role]}`).join(", ")}`,
+    acks && `ACKs within ${acks.maxDelay} ms, and ${acks.perWindow} a window after ${acks.after} packets`,
+    prime && `${prime} s of pings before each run`,
     runs.goodput > 0 && `Downloads: ${runs.goodput} of ${seconds} s`,
     runs.page > 0 && `Page loads: ${runs.page} with ${pageObjects} objects`,
     runs.timing > 0 && `Timing runs: ${runs.timing}`,

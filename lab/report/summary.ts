@@ -1,5 +1,6 @@
 // The figures that sum up a contender, for the terminal's table and the report's.
 import type { ContenderResults } from "../experiment/results.js";
+import { meanProcessor } from "../experiment/system.js";
 import { median, rounded } from "../statistics.js";
 
 export interface Metric {
@@ -66,6 +67,21 @@ const METRICS: readonly Metric[] = [
     title: "Round trip on an open connection",
     unit: "ms",
     samples: ({ ping }) => ping.map((run) => run.roundTrip),
+  },
+  {
+    heading: "Processors",
+    title: "The machine's processors in use during the download",
+    unit: "%",
+    samples: ({ goodput }) => goodput.flatMap(({ system }) => (system?.length ? meanProcessor(system) : [])),
+  },
+  {
+    heading: "Memory",
+    title: "The most of the machine's memory in use during the download",
+    unit: "MiB",
+    samples: ({ goodput }) =>
+      goodput.flatMap(({ system }) =>
+        system?.length ? Math.max(...system.map(({ memory }) => memory)) / 2 ** 20 : [],
+      ),
   },
 ];
 

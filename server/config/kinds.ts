@@ -83,6 +83,18 @@ export function size(low: number, high: number): Kind<number> {
   return measure("SIZE", "64K or 16M", SIZES, low, high);
 }
 
+export function hexBytes(most: number): Kind<string> {
+  const parse = (given: string): string => {
+    const digits = given.trim().toLowerCase();
+    if (/^([0-9a-f]{2})+$/.test(digits) && digits.length <= 2 * most) return digits;
+    throw expected(`1 to ${most} bytes in hex, such as 0a01`, given);
+  };
+  return { placeholder: "HEX", parse };
+}
+
+/** The kernel doubles the figure, in an int. */
+export const UDP_BUFFER_RANGE = [4096, 2 ** 29] as const;
+
 export type PortRange = readonly [first: number, last: number];
 
 export const ports: Kind<readonly PortRange[]> = {

@@ -71,6 +71,30 @@ export const SERVER_FLAGS = {
     "The longest outage to outlast; 0 for any; by default, as in TCP",
   ),
   keepAlive: transport("keepAlive", kinds.duration, "Ping after this much silence; 0 for never"),
+  progressTimeout: transport(
+    "progressTimeout",
+    kinds.duration,
+    "Cut a connection on which nothing is sent or read for this long; 0 for never",
+  ),
+  maxAckDelay: transport("maxAckDelay", kinds.duration, "The longest that we delay an ACK"),
+  acksPerWindow: transport(
+    "acksPerWindow",
+    kinds.integer,
+    "Ask peers for this many ACKs in each congestion window; 0 follows the rate",
+  ),
+  ackFrequencyAfter: transport(
+    "ackFrequencyAfter",
+    kinds.integer,
+    "Ask a peer for fewer ACKs only after this many packets",
+  ),
+  udpBuffer: option(
+    kinds.size(...kinds.UDP_BUFFER_RANGE),
+    "What to ask of the kernel for each UDP socket, each way",
+  ),
+  connectionIdPrefix: option(
+    kinds.hexBytes(12),
+    "Begin listeners' connection IDs so, for a balancer to route by",
+  ),
   maxStreamWindow: transport("maxStreamWindow", kinds.size, "The most that one socket holds unread"),
   maxConnectionBuffer: transport(
     "maxConnectionBuffer",

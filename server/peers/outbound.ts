@@ -82,6 +82,7 @@ export class OutboundConnection extends PeerConnection {
       settings: context.transport,
       token: sessions.take(formatAddress(remote)),
       crypto: context.crypto,
+      socketBuffer: settings.udpBuffer,
       localHost: isWildcard(local.host) ? undefined : local.host,
       pinned: bound,
       tunnel:

@@ -12,6 +12,7 @@ import {
   TlsError,
 } from "../../src/core.js";
 import { Alert, type Listener, serve, serverHandshake } from "../../src/stack.js";
+import { connectionIdsOf } from "../config/transport.js";
 import { type Binding, covers, overlap } from "../hosts.js";
 import type { Owner, PortRequest, TunnelOffer } from "./api.js";
 import type { Context } from "./context.js";
@@ -69,6 +70,8 @@ export class Port implements Door, Binding {
       secret: address.port === 0 ? undefined : context.security.portSecret(address),
       retry: context.settings.retry,
       crypto: context.crypto,
+      socketBuffer: context.settings.udpBuffer,
+      connectionIds: connectionIdsOf(context.settings),
       v6Only,
       tunnels: { memory: context.connections.memory, onTurnedAway: () => context.tunnels.failed.in++ },
     });

@@ -20,10 +20,48 @@ function processesOf(temporary) {
   });
 }
 
+test("lab -F, -U, -P and -s reach the bridges, the link and the results", options, async (t) => {
+  const folder = tempFolder(t);
+  const link =
+    "-O LEO -E 0-2;0.9-200,3 --ground-delay 0 --seconds 0.5 -T 0 -H -X -W -Z -C rrrr -I 100 -o out";
+  const argv = [QUICIFY, "lab", ...`${link} -F 60,30,2 -U 70K -P 1 -s -D 50 -l c,s`.split(" ")];
+  const lab = start(t, argv, { cwd: folder, env: { TMPDIR: folder } });
+  const servers = () => processesOf(folder).filter((line) => line.includes("--udp-buffer=71680\0"));
+  await until(() => servers().length >= 2, lab.describe);
+  const { status, stdout, stderr } = await lab.exited;
+  assert.equal(status, 0, stderr);
+  assert.doesNotMatch(stderr, /cannot honour/);
+  assert.match(stdout, /goodput run 1: [\d.]+ s: processors [\d.]+%, memory \d+ MiB/);
+  assert.match(stdout, /Processors, % +Memory, MiB/);
+  const [{ system, goodput }] = readJson(folder, "out/results.json").scenarios[0].contenders[0].goodput;
+  assert.ok(system[0].processor > 0 && system[0].processor <= 100 && system[0].memory > 2 ** 20);
+  assert.ok(
+    goodput.some(([, rate]) => rate > 0),
+    "the long delay waits for the pings, and so comes after the download",
+  );
+
+  const prefix = `${folder}/out/1-quicify-rrrr-goodput-1`;
+  const capture = fs.readFileSync(`${prefix}.pcap`);
+  const sizes = [];
+  for (let at = 24; at < capture.length; at += 16 + capture.readUInt32LE(at + 8))
+    sizes.push(capture.readUInt32LE(at + 12));
+  assert.equal(
+    sizes.findIndex((size) => size > 1200),
+    20,
+    "ten pings and their answers come first",
+  );
+  const log = fs.readFileSync(`${prefix}-s/${fs.readdirSync(`${prefix}-s`)[0]}`, "utf8");
+  assert.match(log, /"owner":"local".*"max_ack_delay":60/);
+  const [, number, threshold] = /packet_sent.*"packet_number":(\d+).*"ack_eliciting_threshold":(\d+)/.exec(
+    log,
+  );
+  assert.ok(number >= 20 && threshold >= 40, `${number} ${threshold}`);
+});
+
 test("a scenario file gives every measure, as JSON, a report and a plot", options, async (t) => {
   const folder = tempFolder(t);
   const lines = [
-    "-O LEO -E 2,3 --ground-delay 10 -T 1 -U 1M -W -Z -C cccc -I 20 -Q 1M --objects 6 -l c,s --skip-browser",
+    "-O LEO -E 2,3 --ground-delay 10 -T 1 -A 1 -W -Z -C cccc -I 20 -Q 1M --objects 6 -l c,s --skip-browser",
     "-O LEO -E 2,3 --ground-delay 10 -T 0 -H -X -V -D 5",
   ];
   fs.writeFileSync(path.join(folder, "plan"), `\uFEFF${lines.join("\r\n")}\r\n`);
@@ -32,7 +70,7 @@ test("a scenario file gives every measure, as JSON, a report and a plot", option
     cwd: folder,
     timeout: 280_000,
   });
-  assert.match(stderr, /cannot honour -U/);
+  assert.match(stderr, /cannot honour -A/);
   assert.match(stderr, /\[7\/7\] LEO \(line 2\): TCP CUBIC, split: goodput run 1/);
   assert.match(stdout, /^TCP CUBIC, split +[\d.]+$/m);
 

@@ -27,7 +27,7 @@ test("the presets have the testbed's paths", () => {
 test("a line sets each host, and every flag without effect is named", () => {
   const [scenario] = parse(`# A comment, then a blank line
 
-    -N 7 -T 3 -P 2 -A 5 -B 2M,3k -Q 1M,2M,3M,4M -U 4M -F 25, 1000, 8 -l c.qlog,s.qlog -O LEO -E 9,11 -C -V crrb -L 0.5 -I 10,50,60,20 -X -D 9 # why`);
+    -N 7 -T 3 -P 2 -A 5 -B 2M,3k -Q 1M,2M,3M,4M -U 100K -F 25, 1000, 8 -l c.qlog,s.qlog -O LEO -E 9,11 -C -V crrb -L 0.5 -I 10,50,60,20 -X -D 9 # why`);
   assert.equal(scenario.name, "LEO, 0.5% loss, crrb (line 3)");
   assert.equal(describePath(scenario), "19.6 Mbit/s, 120 ms round trip, 0.5% loss each way");
   assert.deepEqual(scenario.runs, { goodput: 7, timing: 3, page: 7, ping: 0 });
@@ -50,8 +50,18 @@ test("a line sets each host, and every flag without effect is named", () => {
   ]);
   assert.deepEqual(
     scenario.ignored.map((text) => text.slice(0, 2)),
-    ["-A", "-F", "-P", "-U"],
+    ["-A"],
   );
+  assert.deepEqual(scenario.ackFrequency, { maxDelay: 25, after: 1000, perWindow: 8 });
+  assert.deepEqual([scenario.udpBuffer.gateway, scenario.prime], [100 * 1024, 2]);
+  assert.deepEqual(
+    parse("-F 25,0,8 -F 5,9,2 -U 64K -U 9K,8K,7K,6K").map(({ name }) => name.slice(5, -9)),
+    ["65536,65536,65536,65536", "9216,8192,7168,6144"].flatMap((sizes) =>
+      ["25,0,8", "5,9,2"].map((acks) => `-U ${sizes}, -F ${acks}`),
+    ),
+  );
+  for (const bad of ["-F 25,1000", "-F 0,1,1", "-F 25,1000,0", "-U 10"])
+    assert.throws(() => parse(bad), /--(ack-frequency|udp-buffer): expected/);
   assert.deepEqual(parse("-A 0 -P 0")[0].ignored, []);
 });
 
