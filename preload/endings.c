@@ -9,6 +9,7 @@
 #include "../native-hook/socket.h"
 #include "front.h"
 #include "pace.h"
+#include "quic.h"
 
 // Inherited sockets are looked for below this number.
 enum { INHERITED_DESCRIPTORS = 64 };
@@ -33,7 +34,14 @@ static void after_close(lingering_t lingering) {
   if (lingering.seconds > 0) hook_after_close(preload_front(), lingering);
 }
 
+static int close_quic(int fd) {
+  int waiting = quic_before_close(preload_front(), fd), result = REAL(close)(fd);
+  if (waiting >= 0) quic_after_close(preload_front(), waiting);
+  return result;
+}
+
 WRAPPER int close(int fd) {
+  if (reserve == RESERVE_NONE && quic_owns(fd)) return close_quic(fd);
   lingering_t lingering = before_close(fd);
   hint_closing(fd);
   if (watches_broken_pipes) pace_forget(fd);

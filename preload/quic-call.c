@@ -3,6 +3,7 @@
 #include "quic-call.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <string.h>
 #include <sys/time.h>
 #include <time.h>
@@ -10,7 +11,11 @@
 #include "../native-hook/control.h"
 #include "../native-hook/system.h"
 
-static int send_request(hook_front_t *front, int fd, quic_call_t *call) {
+// A call on a listener waits this long for the next server.
+enum { RESTART_PAUSES = 200 };
+static const struct timespec RESTART_PAUSE = {.tv_nsec = 25000000};
+
+int quic_send_request(hook_front_t *front, int fd, quic_call_t *call) {
   struct iovec parts[1 + QUIC_MAX_PARTS];
   parts[0] = (struct iovec){&call->request, sizeof call->request};
   for (size_t i = 0; i < call->out_count; i++) parts[1 + i] = call->out[i];
@@ -40,7 +45,7 @@ static int receive_payload(int connection, const quic_call_t *call, size_t lengt
 static int exchange(hook_front_t *front, int fd, quic_call_t *call, bool *interrupted) {
   call->answer = (quic_answer_t){0};
   if (call->brought) *call->brought = -1;
-  OWNED(connection, send_request(front, fd, call));
+  OWNED(connection, quic_send_request(front, fd, call));
   if (connection < 0) return connection;
   struct __attribute__((packed)) {
     reply_header_t header;
@@ -64,17 +69,44 @@ static int exchange(hook_front_t *front, int fd, quic_call_t *call, bool *interr
   return call->answer.result;
 }
 
+// With no server, the other end of a pair is open only if the keeper holds it for the next: it is a
+// listener's.
+static bool is_kept(int fd) {
+  struct pollfd entry = {.fd = fd, .events = POLLRDHUP};
+  return quic_kind(fd).family != AF_UNSPEC && sys(ppoll, &entry, 1, &(struct timespec){0}) == 0;
+}
+
+static int exchange_patiently(hook_front_t *front, int fd, quic_call_t *call, bool *interrupted) {
+  int result = exchange(front, fd, call, interrupted);
+  for (int pauses = 0; result == -ENETDOWN && pauses < RESTART_PAUSES && is_kept(fd); pauses++) {
+    sys(nanosleep, &RESTART_PAUSE);
+    result = exchange(front, fd, call, interrupted);
+  }
+  return result;
+}
+
 int quic_call(hook_front_t *front, int fd, quic_call_t *call) {
   bool interrupted;
-  return exchange(front, fd, call, &interrupted);
+  return exchange_patiently(front, fd, call, &interrupted);
+}
+
+int quic_tell(hook_front_t *front, int fd, call_type_t type) {
+  OWNED(connection, quic_send_request(front, fd, &(quic_call_t){.request = {type}}));
+  return connection == -ENETDOWN ? -EPIPE : connection < 0 ? connection : 0;
 }
 
 bool quic_is_blocking(int fd) { return !(sys(fcntl, fd, F_GETFL) & O_NONBLOCK); }
 
-int quic_call_when_readable(hook_front_t *front, int fd, quic_call_t *call) {
+int quic_call_when_readable(hook_front_t *front, int fd, quic_call_t *call, bool may_wait,
+                            shortcut_t *shortcut) {
   for (bool interrupted = false;;) {
-    int result = exchange(front, fd, call, &interrupted);
-    if (!call->answer.epoch || !quic_is_blocking(fd)) return result;
+    int result = shortcut ? shortcut(front, fd, call) : HOOK_PASS;
+    if (result == HOOK_PASS) result = exchange(front, fd, call, &interrupted);
+    bool awaits_server = result == -ENETDOWN && call->request.type == CALL_ACCEPT && is_kept(fd);
+    // The byte may be for a connection that went with the last server, or the next one's first.
+    if (awaits_server && sys(recvfrom, fd, &(char){0}, 1, MSG_DONTWAIT) > 0) continue;
+    if (awaits_server) result = -EAGAIN;
+    if (!(call->answer.epoch || awaits_server) || !may_wait || !quic_is_blocking(fd)) return result;
     result = interrupted ? -EINTR : front->wait(front, fd);
     if (result < 0) return result;
   }
@@ -95,7 +127,7 @@ static int64_t send_deadline(int fd) {
 static int wait_for_change(hook_front_t *front, int fd, uint32_t epoch, int64_t deadline) {
   int64_t left = deadline ? deadline - microseconds() : 0;
   if (deadline && left <= 0) return -EAGAIN;
-  OWNED(connection, send_request(front, fd, &(quic_call_t){.request = {CALL_WAIT, epoch}}));
+  OWNED(connection, quic_send_request(front, fd, &(quic_call_t){.request = {CALL_WAIT, epoch}}));
   if (connection < 0) return connection;
   struct timeval limit = {left / 1000000, left % 1000000};
   sys(setsockopt, connection, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit);
@@ -105,7 +137,7 @@ static int wait_for_change(hook_front_t *front, int fd, uint32_t epoch, int64_t 
 int quic_call_until_done(hook_front_t *front, int fd, quic_call_t *call, bool timed) {
   int64_t deadline = 0;
   for (bool interrupted = false;;) {
-    int result = exchange(front, fd, call, &interrupted);
+    int result = exchange_patiently(front, fd, call, &interrupted);
     if (!call->answer.epoch) return result;
     if (interrupted) return -EINTR;
     if (timed && !deadline) deadline = send_deadline(fd);

@@ -4,7 +4,7 @@
 #include <signal.h>
 #include <string.h>
 
-#include "quic-call.h"
+#include "quic-lane.h"
 
 #define STREAM_FLAGS                                                                            \
   (MSG_QUIC_STREAM_FIN | MSG_QUIC_STREAM_NEW | MSG_QUIC_STREAM_UNI | MSG_QUIC_STREAM_SNDBLOCK | \
@@ -73,7 +73,6 @@ static size_t cut(const struct msghdr *message, size_t skip, struct iovec *parts
 ssize_t quic_send(hook_front_t *front, int fd, const struct msghdr *message, int flags) {
   if (!message) return -EFAULT;
   if (flags & ~SEND_FLAGS) return -EINVAL;
-  if (!quic_is_blocking(fd)) flags |= MSG_DONTWAIT;
   quic_call_t call = {
       .request = {CALL_SEND, .flags = flags, .subject = -1, .stream_flags = flags & STREAM_FLAGS}};
   ssize_t total = total_length(message);
@@ -83,10 +82,13 @@ ssize_t quic_send(hook_front_t *front, int fd, const struct msghdr *message, int
   struct iovec parts[QUIC_MAX_PARTS];
   ssize_t sent = 0;
   do {
-    bool last = cut(message, sent, parts, &call) == (size_t)(total - sent);
+    size_t length = cut(message, sent, parts, &call);
+    bool last = length == (size_t)(total - sent);
     if (!last && flags & MSG_QUIC_DATAGRAM) return -EMSGSIZE;
     call.request.stream_flags = (call.request.stream_flags & ~fin) | (last ? fin : 0);
-    result = quic_call_until_done(front, fd, &call, true);
+    result = lane_send(front, fd, &call, length);
+    if (result == HOOK_PASS && !quic_is_blocking(fd)) call.request.flags |= MSG_DONTWAIT;
+    if (result == HOOK_PASS) result = quic_call_until_done(front, fd, &call, true);
     if (result < 0) break;
     sent += result;
     call.request.argument = true;
@@ -126,7 +128,7 @@ ssize_t quic_receive(hook_front_t *front, int fd, struct msghdr *message, int fl
       .in = message->msg_iov,
       .in_count = message->msg_iovlen,
   };
-  int result = (flags & MSG_DONTWAIT ? quic_call : quic_call_when_readable)(front, fd, &call);
+  int result = quic_call_when_readable(front, fd, &call, !(flags & MSG_DONTWAIT), lane_receive);
   if (result < 0) return result;
   message->msg_namelen = 0;
   message->msg_controllen = 0;

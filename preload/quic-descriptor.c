@@ -27,7 +27,10 @@ quic_kind_t quic_kind(int fd) {
   socklen_t length = sizeof name;
   bool ours = sys(getsockname, fd, &name, &length) == 0 && length == sizeof name && name.domain == AF_UNIX &&
               memcmp(name.prefix, PREFIX, sizeof name.prefix) == 0;
-  return ours ? (quic_kind_t){name.family, name.type} : (quic_kind_t){AF_UNSPEC, 0};
+  if (!ours) return (quic_kind_t){AF_UNSPEC, 0, 0};
+  quic_kind_t kind = {name.family, name.type, 0};
+  memcpy(&kind.key, name.unique, sizeof kind.key);
+  return kind;
 }
 
 bool quic_check(int fd) {

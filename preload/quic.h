@@ -1,8 +1,8 @@
 // Sockets of protocol 261, the Linux QUIC socket API.
 //
 // The program's descriptor is one end of a socket pair that carries only readiness. The server holds all the
-// state, and each call is one request to it. As in hook.h, a function returns the call's result, -errno, or
-// HOOK_PASS.
+// state, and a call is one request to it, unless quic-lane.h serves it. As in hook.h, a function returns the
+// call's result, -errno, or HOOK_PASS.
 #pragma once
 #include <stdatomic.h>
 #include <stdbool.h>
@@ -40,6 +40,10 @@ int quic_getsockopt(hook_front_t *front, int fd, int level, int name, void *valu
 int quic_setsockopt(hook_front_t *front, int fd, int level, int name, const void *value, socklen_t length);
 // For the ioctl requests SIOCINQ and SIOCOUTQ.
 int quic_queued(hook_front_t *front, int fd, bool incoming, int *count);
+
+// Around a close. The first returns what the second waits on under SO_LINGER, or -1.
+int quic_before_close(hook_front_t *front, int fd);
+void quic_after_close(hook_front_t *front, int waiting);
 
 ssize_t quic_send(hook_front_t *front, int fd, const struct msghdr *message, int flags);
 ssize_t quic_receive(hook_front_t *front, int fd, struct msghdr *message, int flags);

@@ -34,7 +34,7 @@ export interface ControlOptions {
   /** Answers `askServer`, in JSON. `trusted` says that the caller has the rights of the server's own user. */
   command(request: unknown, user: { readonly uid: number; readonly trusted: boolean }): unknown;
   /** Serves a call of the Linux QUIC socket API. The connection and the descriptors become the callee's. */
-  quicCall?(request: Request, caller: Caller): void;
+  quicCall?(request: Request, caller: Caller, keeper: Keeper): void;
   readonly openWeb?: OpenWeb;
   readonly escapes?: Pick<Escapes, "record">;
   /** The command that starts another server, should this one end while programs live. */
@@ -112,7 +112,7 @@ export class Control implements RequestHandler {
       else if (request.type === RequestType.Escape) this.recordEscape(request);
       else if (request.type === RequestType.Lease) this.lendLease(request, caller);
       else if (request.type !== RequestType.QuicApi) this.dispatcher.serve(request, caller);
-      else if (this.options.quicCall) this.options.quicCall(request, caller);
+      else if (this.options.quicCall) this.options.quicCall(request, caller, this.keeper);
       else throw new Refusal(errno.EPROTONOSUPPORT, "this server does not offer the QUIC socket API");
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;

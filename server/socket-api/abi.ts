@@ -13,6 +13,8 @@ export const enum Flag {
   Datagram = 0x1000,
   StreamSendBlocked = 0x2000,
   Notification = 0x8000,
+  /** The same bit in a send. */
+  More = Notification,
   StreamDontWait = 0x10000,
   AnyStream = StreamFin | StreamNew | StreamUni | StreamSendBlocked | StreamDontWait,
 }

@@ -21,6 +21,11 @@ export const enum CallType {
   Receive,
   Queued,
   Wait,
+  Lane,
+  Nudge,
+  RingAfresh,
+  Linger,
+  Restore,
 }
 
 export const enum InfoKind {
@@ -64,6 +69,10 @@ export function readCall(body: Uint8Array): Call {
     room: Math.min(head.room, MAX_PAYLOAD),
     payload: body.subarray(REQUEST.size),
   });
+}
+
+export function writeCall(type: CallType, payload: Uint8Array): Uint8Array {
+  return Buffer.concat([REQUEST.write({ type }), payload]);
 }
 
 const answerBytes = new Uint8Array(ANSWER.size + MAX_PAYLOAD);

@@ -2,7 +2,8 @@
 //
 // A byte from us makes the descriptor readable. Ballast in the other direction, written through the program's
 // own end, keeps it from being writable. Taking the byte back and loading ballast both need that end, which we
-// have only during a call; only calls use up data or room, so that is enough.
+// have only during a call; only calls use up data or room, so that is enough. A program with a lane takes the
+// bytes back itself, and sends us nudges.
 import { fstatSync } from "node:fs";
 import { checked } from "../../src/core.js";
 import { Ready, reactor, type Watcher } from "../../src/stack.js";
@@ -11,7 +12,9 @@ import { closeAll, MAX_FDS, native, Shut, SocketType, sendWithFds } from "../loc
 const BELL = Uint8Array.of(0);
 /** More than a quarter of the smallest SO_SNDBUF, and less than half, so that it goes in one piece. */
 const BALLAST = new Uint8Array(2048);
-const sink = new Uint8Array(4 * BALLAST.length);
+/** As in preload/quic-lane.c. */
+const NUDGE = Buffer.from([0xf7, 0x9c, 0xe2, 0x8b]);
+const sink = Buffer.alloc(4 * BALLAST.length);
 const received = new Int32Array(1 + MAX_FDS);
 
 export interface DoorbellHandler {
@@ -19,6 +22,7 @@ export interface DoorbellHandler {
   onClosed(): void;
   /** Bytes were written to the descriptor itself. */
   onStrayBytes(): void;
+  onNudge(): void;
 }
 
 /** What all descriptors of one socket have in common. */
@@ -30,41 +34,55 @@ export function socketId(fd: number): number | undefined {
 function take(fd: number, into: Uint8Array): number {
   received[0] = 0;
   const length = native.localReceive(fd, into, received);
-  closeAll([...received.subarray(1, 1 + received[0])]);
+  if (received[0] > 0) closeAll([...received.subarray(1, 1 + received[0])]);
   return Math.max(0, length);
 }
 
 export class Doorbell implements Watcher {
   readonly id: number;
   /** Whoever sends it to the program closes it. */
-  readonly programEnd: number;
-  private readonly fd: number;
-  private rung = false;
+  readonly programEnd: number = -1;
+  readonly fd: number;
+  /** Whether the descriptor has a byte to read. While there is a lane, that keeps count instead. */
+  isRung = false;
   private loaded = false;
   private hungUp = false;
 
-  constructor(private readonly handler: DoorbellHandler) {
-    const ends = new Int32Array(2);
-    checked(native.localSocketPair(SocketType.Stream, ends), "make a socket pair");
-    [this.fd, this.programEnd] = ends;
-    this.id = socketId(this.programEnd) ?? -1;
+  /** `kept` is a listener's that an earlier server made. */
+  constructor(
+    private readonly handler: DoorbellHandler,
+    kept?: { readonly fd: number; readonly id: number },
+  ) {
+    if (kept) {
+      ({ fd: this.fd, id: this.id } = kept);
+      this.loaded = native.localQueued(kept.fd, 0) > 0;
+    } else {
+      const ends = new Int32Array(2);
+      checked(native.localSocketPair(SocketType.Stream, ends), "make a socket pair");
+      [this.fd, this.programEnd] = ends;
+      this.id = socketId(this.programEnd) ?? -1;
+    }
     reactor.watch(this.fd, this, Ready.In);
   }
 
-  /** With `renew`, a descriptor that stays readable wakes edge-triggered epoll again. */
-  show(readable: boolean, writable: boolean, descriptor?: number, renew = false): void {
-    const wasRung = this.rung;
-    const canTake = descriptor !== undefined;
-    if (!this.hungUp && readable && (!wasRung || (renew && canTake))) {
-      sendWithFds(this.fd, BELL);
-      this.rung = true;
-    }
-    if (!this.hungUp && wasRung && canTake && (!readable || renew)) {
-      take(descriptor, sink.subarray(0, BELL.length));
-      this.rung = readable;
-    }
+  /** Whether every process has closed the descriptor, even if the event has yet to come. */
+  get isAbandoned(): boolean {
+    return native.localHungUp(this.fd) === 1;
+  }
+
+  ring(): void {
+    if (!this.hungUp) sendWithFds(this.fd, BELL);
+    this.isRung = true;
+  }
+
+  silence(descriptor: number): void {
+    if (!this.hungUp) take(descriptor, sink);
+    this.isRung = false;
+  }
+
+  showRoom(writable: boolean, descriptor: number | undefined): void {
     if (writable && this.loaded) this.unload();
-    else if (!writable && !this.loaded && canTake)
+    else if (!writable && !this.loaded && descriptor !== undefined)
       this.loaded = sendWithFds(descriptor, BALLAST) === BALLAST.length;
   }
 
@@ -82,17 +100,25 @@ export class Doorbell implements Watcher {
   onReady(events: number): void {
     if (!this.loaded || events & Ready.HangUp) this.unload();
     if (events & Ready.HangUp) this.handler.onClosed();
+    // It lies behind the ballast, where it has to stay.
+    else if (this.loaded) this.handler.onNudge();
   }
 
   private unload(): void {
-    const expected = this.loaded ? BALLAST.length : 0;
+    let strays = this.loaded ? -BALLAST.length : 0;
+    let nudged = false;
     this.loaded = false;
-    let total = 0;
     // A program that writes without end gets no more than a few turns: its socket is closed for it.
-    for (let turns = 0, length = 1; length > 0 && turns < 4; turns++) {
+    for (let turns = 0, length = sink.length; length === sink.length && turns < 4; turns++) {
       length = take(this.fd, sink);
-      total += length;
+      strays += length;
+      for (let at = 0; at + NUDGE.length <= length; at++) {
+        if (sink[at] !== NUDGE[0] || NUDGE.compare(sink, at, at + NUDGE.length) !== 0) continue;
+        strays -= NUDGE.length;
+        nudged = true;
+      }
     }
-    if (total > expected) this.handler.onStrayBytes();
+    if (strays > 0) this.handler.onStrayBytes();
+    if (nudged) this.handler.onNudge();
   }
 }

@@ -15,6 +15,18 @@ export const STRAY_BYTES = diagnosis(
   "use send, sendmsg or write, and neither stdio nor splice",
 );
 
+export const BROKEN_LANE = diagnosis(
+  "lost",
+  "a program wrote over the memory that its QUIC socket shares with the server",
+  "look for a stray pointer in the program",
+);
+
+export const OUT_OF_MEMORY = diagnosis(
+  "lost",
+  "the connection was ended to free memory",
+  "read what arrives, or raise --max-peer-memory and --max-memory",
+);
+
 /** Undefined for an orderly end. */
 export function diagnoseEnd(
   error: QuicError,

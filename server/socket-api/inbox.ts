@@ -17,27 +17,32 @@ export class Message {
   constructor(
     public unread: Uint8Array,
     readonly flags: number,
+    readonly queue: Queue,
     readonly level?: CryptoLevel,
   ) {}
 }
 
-const first = <Item>(items: Set<Item>): Item | undefined => items.values().next().value;
+type Queue = Set<Message | Stream>;
 
 export class Inbox {
   /** Until the handshake is over only its bytes show, so that a TLS library meets no 0-RTT data or event. */
   handshaking = true;
   discarding = false;
+  /** Called before anything but a receive changes what comes next. */
+  beforeReordering: (() => void) | undefined;
+  messageBytes = 0;
   private readonly handshake = new Set<Message>();
   private readonly events = new Set<Message>();
   private readonly data = new Set<Message | Stream>();
   private readonly farewell = new Set<Message>();
-  /** The queue whose first message has been read in part. Nothing may come between the parts. */
-  private unfinished: Set<Message | Stream> | undefined;
+  /** A message that has been read in part. Nothing may come between the parts. */
+  private unfinished: Message | undefined;
   private datagrams = 0;
-  private messageBytes = 0;
+
+  constructor(private readonly onEndRead: (stream: Stream) => void) {}
 
   get isEmpty(): boolean {
-    return this.nextQueue() === undefined;
+    return this.next === undefined;
   }
 
   get bytes(): number {
@@ -47,7 +52,7 @@ export class Inbox {
   }
 
   addHandshake(level: CryptoLevel, bytes: Uint8Array): void {
-    this.add(this.handshake, new Message(bytes, 0, level));
+    this.add(new Message(bytes, 0, this.handshake, level));
   }
 
   /** Empties the handshake's queue, for a TLS stack other than the program's. */
@@ -59,15 +64,17 @@ export class Inbox {
   }
 
   addEvent(type: EventType, payload: Uint8Array): void {
-    const message = new Message(Buffer.concat([Uint8Array.of(type), payload]), Flag.Notification);
-    if (type === EventType.ConnectionClose) this.add(this.farewell, message);
-    else if (this.events.size < MAX_EVENTS && this.hasRoom) this.add(this.events, message);
+    const isLast = type === EventType.ConnectionClose;
+    if (!isLast && (this.events.size >= MAX_EVENTS || !this.hasRoom)) return;
+    if (this.data.size > 0) this.beforeReordering?.();
+    const bytes = Buffer.concat([Uint8Array.of(type), payload]);
+    this.add(new Message(bytes, Flag.Notification, isLast ? this.farewell : this.events));
   }
 
   addDatagram(bytes: Uint8Array): void {
     if (this.datagrams >= MAX_DATAGRAMS || !this.hasRoom) return;
     this.datagrams++;
-    this.add(this.data, new Message(bytes, Flag.Datagram));
+    this.add(new Message(bytes, Flag.Datagram, this.data));
   }
 
   /** The stream has bytes or its end to be read. */
@@ -78,12 +85,14 @@ export class Inbox {
 
   /** Drops a stream's unread bytes. */
   dropStream(stream: Stream): void {
+    this.beforeReordering?.();
     this.data.delete(stream);
     stream.consume(stream.readable);
   }
 
   /** Drops all that is unread. */
   dropData(): void {
+    this.beforeReordering?.();
     for (const item of this.data) if (!(item instanceof Message)) this.dropStream(item);
     for (const queue of [this.handshake, this.events, this.data, this.farewell]) queue.clear();
     this.unfinished = undefined;
@@ -98,67 +107,80 @@ export class Inbox {
 
   /** The payload is good until the next call. */
   receive(call: Call): Answer | undefined {
-    const queue = this.nextQueue();
-    const item = queue && first(queue);
-    if (!queue || !item) return undefined;
-    return item instanceof Message ? this.readMessage(queue, item, call) : this.readStream(item, call);
+    const item = this.next;
+    if (!item) return undefined;
+    const answer = item instanceof Message ? readMessage(item, call) : readStream(item, call);
+    if (!(call.flags & Flag.Peek)) this.take(item, answer.payload.length, answer.flags === Flag.StreamFin);
+    return answer;
+  }
+
+  /** What receives would give, if each took an item whole. An item may come twice. */
+  *inOrder(): Generator<Message | Stream> {
+    if (this.unfinished && !this.handshaking) yield this.unfinished;
+    yield* this.handshake;
+    if (this.handshaking) return;
+    yield* this.events;
+    yield* this.data;
+    yield* this.farewell;
+  }
+
+  /** The program has read this much of an item, and with `fin` a stream's end. */
+  take(item: Message | Stream, length: number, fin: boolean): void {
+    if (item instanceof Message) {
+      item.unread = item.unread.subarray(length);
+      this.messageBytes -= length;
+      const whole = item.unread.length === 0;
+      this.unfinished = whole || item.level !== undefined ? undefined : item;
+      if (whole) item.queue.delete(item);
+      if (whole && item.flags === Flag.Datagram) this.datagrams--;
+    } else if (length > 0 || fin) {
+      // What is left goes to the back, so that one busy stream cannot starve the others.
+      this.data.delete(item);
+      item.consume(length);
+      if (fin) this.onEndRead(item);
+      else this.addStream(item);
+    }
   }
 
   private get hasRoom(): boolean {
     return this.messageBytes < MAX_MESSAGE_BYTES;
   }
 
-  private add(queue: Set<Message | Stream>, message: Message): void {
+  private get next(): Message | Stream | undefined {
+    return this.inOrder().next().value;
+  }
+
+  private add(message: Message): void {
     if (this.discarding) return;
-    queue.add(message);
+    message.queue.add(message);
     this.messageBytes += message.unread.length;
   }
+}
 
-  private nextQueue(): Set<Message | Stream> | undefined {
-    if (this.handshaking) return this.handshake.size > 0 ? this.handshake : undefined;
-    return (
-      this.unfinished ?? [this.handshake, this.events, this.data, this.farewell].find(({ size }) => size > 0)
-    );
-  }
+type Reading = Answer & { readonly payload: Uint8Array };
 
-  private readMessage(queue: Set<Message | Stream>, message: Message, call: Call): Answer {
-    const isHandshake = message.level !== undefined;
-    if (isHandshake && call.infoKind !== InfoKind.Handshake) refuse("EINVAL");
-    const payload = message.unread.subarray(0, call.room);
-    const whole = payload.length === message.unread.length;
-    if (!(call.flags & Flag.Peek)) {
-      message.unread = message.unread.subarray(payload.length);
-      this.messageBytes -= payload.length;
-      this.unfinished = whole || isHandshake ? undefined : queue;
-      if (whole) queue.delete(message);
-      if (whole && message.flags === Flag.Datagram) this.datagrams--;
-    }
-    return {
-      payload,
-      flags: message.flags | (whole ? Flag.EndOfRecord : 0),
-      infoKind: isHandshake ? InfoKind.Handshake : InfoKind.None,
-      subject: message.level ?? 0,
-    };
-  }
+function readMessage(message: Message, call: Call): Reading {
+  const isHandshake = message.level !== undefined;
+  if (isHandshake && call.infoKind !== InfoKind.Handshake) refuse("EINVAL");
+  const payload = message.unread.subarray(0, call.room);
+  return {
+    payload,
+    flags: message.flags | (payload.length === message.unread.length ? Flag.EndOfRecord : 0),
+    infoKind: isHandshake ? InfoKind.Handshake : InfoKind.None,
+    subject: message.level ?? 0,
+  };
+}
 
-  private readStream(stream: Stream, call: Call): Answer {
-    let length = 0;
-    for (let i = 0, count = stream.peek(spans, call.room); i < count; i++) {
-      scratch.set(arena.subarray(spans[2 * i], spans[2 * i] + spans[2 * i + 1]), length);
-      length += spans[2 * i + 1];
-    }
-    const fin = stream.complete && length === stream.readable;
-    if (!(call.flags & Flag.Peek) && (length > 0 || fin)) {
-      // What is left goes to the back, so that one busy stream cannot starve the others.
-      this.data.delete(stream);
-      stream.consume(length);
-      if (stream.readable > 0) this.data.add(stream);
-    }
-    return {
-      payload: scratch.subarray(0, length),
-      flags: fin ? Flag.StreamFin : 0,
-      infoKind: InfoKind.Stream,
-      subject: stream.id,
-    };
+function readStream(stream: Stream, call: Call): Reading {
+  let length = 0;
+  for (let i = 0, count = stream.peek(spans, call.room); i < count; i++) {
+    scratch.set(arena.subarray(spans[2 * i], spans[2 * i] + spans[2 * i + 1]), length);
+    length += spans[2 * i + 1];
   }
+  return {
+    payload: scratch.subarray(0, length),
+    flags: stream.complete && length === stream.readable ? Flag.StreamFin : 0,
+    infoKind: InfoKind.Stream,
+    subject: stream.id,
+  };
 }

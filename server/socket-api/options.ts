@@ -37,7 +37,7 @@ export interface OptionSubject {
   readonly service: Service | undefined;
   handshake: OwnHandshake | undefined;
   /** Moves to the UDP socket that came with the call, if one did. */
-  migrate(session: Session, address: Uint8Array): void;
+  migrate(session: Session, addresses: Uint8Array): void;
 }
 
 interface Handler {
@@ -186,7 +186,7 @@ const HANDLERS: Partial<Record<Option, Handler>> = {
       return Buffer.from(session.connection?.handshake.summary.alpn ?? "", "latin1");
     },
     set(socket, value) {
-      if (socket.listener) refuse("EINVAL");
+      if (socket.listener || socket.session?.wasEstablished) refuse("EINVAL");
       socket.preferences.alpns = parseAlpns(value);
     },
   },

@@ -3,6 +3,7 @@
 import { type PeerLimits, type Settings, VERSION_1, VERSION_2 } from "../../src/core.js";
 import { CIPHER_TYPES, CONFIG, type Config, TRANSPORT_PARAM, type TransportParam } from "./abi.js";
 import { refuse } from "./call.js";
+import type { SocketValues } from "./socket-options.js";
 
 const KiB = 1024;
 const MiB = 1024 * KiB;
@@ -96,6 +97,23 @@ export function limitsOf(param: TransportParam): Partial<PeerLimits> {
   return { ...Object.fromEntries(safe), activeConnectionIdLimit: Math.max(2, param.activeConnectionIdLimit) };
 }
 
+type Window = `initialMax${"Data" | `StreamData${"BidiLocal" | "BidiRemote" | "Uni"}`}`;
+
+/** All of a listener's preferences that the next server needs. */
+export type Choices = Pick<
+  Preferences,
+  | "chosenParam"
+  | "chosenConfig"
+  | "alpns"
+  | "events"
+  | "acceptsEarlyData"
+  | "reusesPort"
+  | "aborts"
+  | "keepsAlive"
+  | "plainIPv4"
+  | "socketValues"
+>;
+
 export class Preferences {
   param = DEFAULT_PARAM;
   /** The peer's limits on an earlier connection, for 0-RTT. */
@@ -106,8 +124,15 @@ export class Preferences {
   events = 0;
   acceptsEarlyData = false;
   reusesPort = false;
-  /** Receive windows that the program has chosen do not grow with the path. */
-  private fixedStreamWindows = false;
+  /** SO_LINGER with no time, and SO_KEEPALIVE. */
+  aborts = false;
+  keepsAlive = false;
+  /** The program has given an IPv6 socket a plain IPv4 address, and so gets such addresses back. */
+  plainIPv4 = false;
+  socketValues: SocketValues = {};
+  /** The fields that the program has set. The rest are zero. */
+  chosenParam = TRANSPORT_PARAM.read();
+  chosenConfig = CONFIG.read();
 
   constructor(private readonly base: Settings) {
     const congestion = CONTROLLERS.indexOf(base.congestion);
@@ -118,6 +143,43 @@ export class Preferences {
     return Object.assign(new Preferences(this.base), this);
   }
 
+  get choices(): Choices {
+    const { chosenParam, chosenConfig, alpns, events, acceptsEarlyData, reusesPort } = this;
+    const { aborts, keepsAlive, plainIPv4, socketValues } = this;
+    return {
+      chosenParam,
+      chosenConfig,
+      alpns,
+      events,
+      acceptsEarlyData,
+      reusesPort,
+      aborts,
+      keepsAlive,
+      plainIPv4,
+      socketValues,
+    };
+  }
+
+  set choices(choices: Choices) {
+    Object.assign(this, choices);
+    this.setParam(choices.chosenParam);
+    this.setConfig(choices.chosenConfig);
+  }
+
+  get sendBuffer(): number {
+    return this.socketValues.SO_SNDBUF ?? Infinity;
+  }
+
+  get v6Only(): boolean {
+    return Boolean(this.socketValues.IPV6_V6ONLY);
+  }
+
+  /** A receive window that the program has chosen does not grow with the path. Zero for one that does. */
+  fixedWindow(name: Window): number {
+    const size = Math.min(this.chosenParam[name] || Infinity, this.socketValues.SO_RCVBUF ?? Infinity);
+    return size < Infinity ? size : 0;
+  }
+
   setParam(changes: TransportParam): void {
     if (changes.disableEncryption) refuse("EPERM");
     if (changes.remote) {
@@ -125,32 +187,36 @@ export class Preferences {
       return;
     }
     this.param = overlay(this.param, changes, PARAM_RANGES);
-    this.fixedStreamWindows ||= largestStreamWindow(changes) > 0;
+    this.chosenParam = overlay(this.chosenParam, changes, {});
   }
 
   setConfig(changes: Config): void {
     if (![0, VERSION_1, VERSION_2].includes(changes.version)) refuse("EINVAL");
     if (changes.cipherType !== 0 && !CIPHER_TYPES.has(changes.cipherType)) refuse("EINVAL");
     this.config = overlay(this.config, changes, CONFIG_RANGES);
+    this.chosenConfig = overlay(this.chosenConfig, changes, {});
   }
 
-  settings(isServer: boolean): Partial<Settings> {
+  /** `present` is the version that an accepted connection has. */
+  settings(isServer: boolean, present = this.config.version): Partial<Settings> {
     const { param, config, base } = this;
-    const versions = config.version === VERSION_2 ? [VERSION_2, VERSION_1] : [VERSION_1, VERSION_2];
+    const best = isServer && param.disableCompatibleVersion ? present : config.version;
+    const versions = best === VERSION_2 ? [VERSION_2, VERSION_1] : [VERSION_1, VERSION_2];
+    const window = (name: Window): number => Math.min(param[name], this.fixedWindow(name) || Infinity);
     return {
       ...base,
       versions: param.disableCompatibleVersion && !isServer ? [config.version] : versions,
       firstVersion: config.version,
       idleTimeout: milliseconds(param.maxIdleTimeout),
-      keepAlive: milliseconds(config.keepAlive),
+      keepAlive: milliseconds(config.keepAlive || (this.keepsAlive ? param.maxIdleTimeout / 3 : 0)),
       keepAliveWhenUnused: true,
       congestion: CONTROLLERS[config.congestion],
       initialRtt: milliseconds(config.initialRtt),
-      connectionWindow: param.initialMaxData,
-      streamWindowBidiLocal: param.initialMaxStreamDataBidiLocal,
-      streamWindowBidiRemote: param.initialMaxStreamDataBidiRemote,
-      streamWindowUni: param.initialMaxStreamDataUni,
-      maxStreamWindow: this.fixedStreamWindows ? largestStreamWindow(param) : base.maxStreamWindow,
+      connectionWindow: window("initialMaxData"),
+      streamWindowBidiLocal: window("initialMaxStreamDataBidiLocal"),
+      streamWindowBidiRemote: window("initialMaxStreamDataBidiRemote"),
+      streamWindowUni: window("initialMaxStreamDataUni"),
+      maxStreamWindow: Math.max(largestStreamWindow(this.chosenParam), base.maxStreamWindow),
       maxStreamsBidi: param.initialMaxStreamsBidi,
       maxStreamsUni: param.initialMaxStreamsUni,
       maxDatagramFrameSize: param.maxDatagramFrameSize,

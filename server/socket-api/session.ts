@@ -1,6 +1,6 @@
 // One connection of a socket: from `connect` or the first Initial packet until all is delivered.
-import { closeSync } from "node:fs";
 import {
+  type Address,
   type Connection,
   type ConnectionHandler,
   formatAddress,
@@ -10,19 +10,25 @@ import {
   type Stream,
   sameAddress,
 } from "../../src/core.js";
-import { dial, type HandshakeHost, now, rebind } from "../../src/stack.js";
+import { type DialOptions, type HandshakeHost, now, reactor, rebind, setMarks } from "../../src/stack.js";
 import type { Diagnosis } from "../peers/failures.js";
 import { CLOSE_HEAD, CONNECTION_ID_INFO, EventType, Flag, MAX_STREAM, PHRASE_ROOM } from "./abi.js";
 import { type Answer, type Call, type ErrnoName, InfoKind, refuse, wouldBlock } from "./call.js";
 import type { Context } from "./context.js";
-import { diagnoseEnd } from "./failure.js";
+import { Datagrams } from "./datagrams.js";
+import { diagnoseEnd, OUT_OF_MEMORY } from "./failure.js";
 import { Inbox } from "./inbox.js";
+import { SessionMemory } from "./memory.js";
 import { DEFAULT_PARAM, type Preferences } from "./preferences.js";
 import { Relay, type RelayOwner } from "./relay.js";
+import { marksOf } from "./socket-options.js";
 import { Streams, type StreamsOwner } from "./streams.js";
 
-/** The connection does not say when its queue of datagrams has room again. In milliseconds. */
-const DATAGRAM_RETRY = 2;
+/** How a client's socket reaches the network. */
+export interface Dialler {
+  dial(route: Route, options: DialOptions): Connection;
+  localAddressFor(preferred: Address): Address | undefined;
+}
 
 export interface SessionWatcher {
   changed(): void;
@@ -42,7 +48,8 @@ export function writeCloseInfo(info: CloseInfo): Uint8Array {
 }
 
 export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
-  readonly inbox = new Inbox();
+  readonly inbox: Inbox = new Inbox((stream) => this.streams.onEndRead(stream));
+  readonly datagrams: Datagrams = new Datagrams(this);
   readonly streams: Streams;
   connection: Connection | undefined;
   /** "closing" follows the program's close or shutdown, while what it wrote is still on its way. */
@@ -61,22 +68,23 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   /** Who the peer proved to be, if the server's trust judged it. */
   peerId: string | undefined;
   private relay: Relay | undefined;
-  /** A client's UDP socket, until the handshake takes it. */
-  private udp: number | undefined;
+  private dialler: Dialler | undefined;
+  private readonly memory: SessionMemory;
   /** Reported once, by the first call that fails or by SO_ERROR. */
   private pendingError: number | undefined;
-  private datagramTimer: NodeJS.Timeout | undefined;
   private readonly firstIds = { local: 0, peer: 0 };
   private keyUpdate: { phase: number; due: number } | "asked" | undefined;
 
   constructor(
     private readonly context: Context,
     readonly isServer: boolean,
-    private readonly firstRoute: Route,
+    readonly firstRoute: Route,
     public preferences: Preferences,
     public watcher: SessionWatcher,
   ) {
     this.streams = new Streams(this, isServer);
+    this.memory = new SessionMemory(context.connections, () => this.shed());
+    this.chargeTo(firstRoute.remote.host);
   }
 
   get route(): Route {
@@ -93,23 +101,31 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   }
 
   get isWritable(): boolean {
-    return !this.isOpen || (!this.streams.full && !this.datagramTimer);
+    return !this.isOpen || (!this.streams.full && !this.datagrams.isFull);
   }
 
-  asClient(udp: number): void {
-    this.udp = udp;
+  asClient(dialler: Dialler): void {
+    this.dialler = dialler;
   }
 
   asServer(host: HandshakeHost, connection: Connection): Relay {
     this.connection = connection;
     connection.handler = this;
+    connection.shareMemory(this.memory.budget);
     this.relay = new Relay(host, this);
     return this.relay;
   }
 
   /** Puts the preferences in force. */
   configure(): void {
-    this.connection?.configure(this.preferences.settings(this.isServer));
+    const { connection, preferences } = this;
+    if (!connection) return;
+    connection.configure(preferences.settings(this.isServer, connection.version));
+    connection.limitUnread(preferences.fixedWindow("initialMaxData") || Infinity);
+    connection.searchMtuEvery(preferences.config.probeInterval / 1000);
+    const marks = marksOf(preferences.socketValues);
+    if (marks) setMarks(connection, marks);
+    this.streams.configure();
   }
 
   /** The handshake, for a program that does its own TLS. */
@@ -148,10 +164,27 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   send(call: Call): Answer {
     const continues = call.argument !== 0;
     if (!this.isOpen) refuse((continues ? undefined : this.takeError()) ?? "EPIPE");
+    if (!(call.flags & Flag.More)) this.releaseHeld();
     if (call.infoKind === InfoKind.Handshake) this.rawHandshake().send(call.subject, call.payload);
-    else if (call.flags & Flag.Datagram) this.sendDatagram(call);
-    else return this.streams.send(call);
+    else if (!(call.flags & Flag.Datagram)) return this.streams.send(call);
+    else if (this.established()) this.datagrams.send(call);
     return { result: call.payload.length };
+  }
+
+  /** A send that went through a lane. False if it cannot have had a grant. */
+  sendGranted(id: number, flags: number, bytes: Uint8Array): boolean {
+    if (this.phase !== "established") return true;
+    if (!(flags & Flag.More)) this.releaseHeld();
+    return flags & Flag.Datagram
+      ? this.datagrams.take(bytes, flags)
+      : this.streams.sendGranted(id, flags, bytes);
+  }
+
+  /** Brings the count of memory up to date. */
+  account(): void {
+    const isOver = this.phase === "closed" && (this.inbox.discarding || !this.wasEstablished);
+    if (isOver) this.memory.close();
+    else this.memory.update(this.inbox.messageBytes + this.streams.earlyBytes + this.datagrams.bytes);
   }
 
   receive(call: Call): Answer {
@@ -167,9 +200,9 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
     this.keyUpdate = "asked";
   }
 
-  /** `udp` is ours, whatever happens. Before a server's handshake it becomes the preferred address. */
-  migrate(udp: number): void {
-    if (!this.connection || !rebind(this.connection, udp)) refuse("EAGAIN");
+  /** A UDP socket is ours, whatever happens. Before a server's handshake this names the preferred address. */
+  migrate(where: Address | number, host: string | undefined): void {
+    if (!this.connection || !rebind(this.connection, where, host)) refuse("EAGAIN");
   }
 
   connectionIds(side: "local" | "peer"): { active: number; first: number; last: number } {
@@ -180,13 +213,12 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   /** The program has finished. The connection closes once the peer has all that it wrote. */
   finish(): void {
     this.inbox.discard();
+    this.account();
     if (!this.isOpen) return;
+    this.releaseHeld();
     this.phase = "closing";
-    if (this.udp !== undefined) closeSync(this.udp);
-    this.udp = undefined;
     if (!this.connection) this.phase = "closed";
     this.unblocked();
-    this.changed();
   }
 
   abort(): void {
@@ -214,17 +246,16 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   emit(type: EventType, payload: Uint8Array): void {
     if (!(this.preferences.events & (1 << type))) return;
     this.inbox.addEvent(type, payload);
-    this.watcher.changed();
+    this.changed();
   }
 
   changed(): void {
-    if (this.phase === "closing" && (!this.wasEstablished || this.streams.isDelivered)) {
-      this.connection?.close(this.closeInfo.code, this.closeInfo.phrase);
-    }
+    this.review();
     this.watcher.changed();
   }
 
   unblocked(): void {
+    this.review();
     this.watcher.unblocked();
   }
 
@@ -249,7 +280,12 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
     this.phase = "established";
     this.wasEstablished = true;
     this.inbox.handshaking = false;
+    if (this.peerId) this.chargeTo(this.peerId);
     this.streams.attach(connection);
+  }
+
+  localAddressFor(preferred: Address): Address | undefined {
+    return this.dialler?.localAddressFor(preferred);
   }
 
   onStream(stream: Stream): void {
@@ -265,7 +301,7 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   onDatagram(bytes: Uint8Array): void {
     this.onArrival();
     this.inbox.addDatagram(bytes);
-    this.watcher.changed();
+    this.changed();
   }
 
   onToken(token: Uint8Array): void {
@@ -312,6 +348,32 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
     this.unblocked();
   }
 
+  private review(): void {
+    this.account();
+    if (this.phase !== "closing") return;
+    if (this.wasEstablished && (!this.streams.isDelivered || this.datagrams.bytes > 0)) return;
+    // After the packets that are about to leave, since nothing waits for a datagram's acknowledgement.
+    reactor.defer(() => this.connection?.close(this.closeInfo.code, this.closeInfo.phrase));
+  }
+
+  private releaseHeld(): void {
+    this.streams.release();
+    this.datagrams.flush();
+  }
+
+  private chargeTo(peer: string): void {
+    this.memory.chargeTo(`${this.isServer ? "server" : "client"} ${peer}`);
+  }
+
+  private shed(): void {
+    const fields = { remote: formatAddress(this.route.remote), bytes: this.memory.budget.held };
+    this.context.log.warn("reset a socket to free memory", { ...fields, mend: OUT_OF_MEMORY.mend });
+    this.context.connections.shed++;
+    this.pendingError ??= OUT_OF_MEMORY.errno;
+    this.cut(OUT_OF_MEMORY);
+    this.finish();
+  }
+
   private end(failure: Diagnosis | undefined): void {
     this.phase = "closed";
     // 0-RTT data of a handshake that failed may be a replay.
@@ -333,13 +395,12 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   }
 
   private dial(handshake: HandshakeFactory): void {
-    const { udp: socket, token, context } = this;
+    const { dialler = refuse("EINVAL"), token, context } = this;
     // From here on these two are what the peer has sent.
-    this.udp = this.token = this.ticket = undefined;
+    this.token = this.ticket = undefined;
     const settings = this.preferences.settings(false);
     try {
-      this.connection = dial(this.route.remote, {
-        socket,
+      this.connection = dialler.dial(this.route, {
         handshake,
         handler: this,
         settings,
@@ -348,20 +409,11 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
       });
     } catch (error) {
       this.end(undefined);
+      this.account();
       throw error;
     }
-  }
-
-  private sendDatagram({ payload, flags }: Call): void {
-    const connection = this.established();
-    if (connection.maxDatagramSize === 0) refuse("EINVAL");
-    if (payload.length === 0 || payload.length > connection.maxDatagramSize) refuse("EMSGSIZE");
-    if (connection.sendDatagram(payload)) return;
-    this.datagramTimer ??= setTimeout(() => {
-      this.datagramTimer = undefined;
-      this.unblocked();
-    }, DATAGRAM_RETRY);
-    wouldBlock(!(flags & Flag.DontWait));
+    this.connection.shareMemory(this.memory.budget);
+    this.configure();
   }
 
   private reportKeyUpdate(phase: number): void {

@@ -3,6 +3,7 @@ import type { Connection, Stream, StreamHandler } from "../../src/core.js";
 import { EventType, Flag, STREAM_MAX_DATA, STREAM_UPDATE, StreamState } from "./abi.js";
 import { type Answer, type Call, InfoKind, refuse, wouldBlock } from "./call.js";
 import type { Inbox } from "./inbox.js";
+import type { Preferences } from "./preferences.js";
 
 const SERVER_BIT = 1;
 const UNI_BIT = 2;
@@ -10,9 +11,20 @@ const UNI_BIT = 2;
 const MAX_EARLY_BYTES = 256 * 1024;
 /** Opening a stream opens all before it, so one call may not skip more than this. */
 const MAX_SKIPPED = 65_536;
+/** MSG_MORE holds bytes back until they would fill a packet. */
+export const MOST_HELD = 1200;
+/** What any stream takes at first, if its credit allows. */
+const FIRST_ROOM = 16 * 1024;
+/** More than early bytes and a lane can bring together. */
+const MOST_KEPT = 1024 * 1024;
+const MOST_RECENT = 8;
+/** How many closed streams are remembered as ones whose end the program has not read. */
+const MAX_UNREAD_ENDS = 65_536;
 
 export interface StreamsOwner {
   readonly inbox: Inbox;
+  readonly preferences: Preferences;
+  readonly wasEstablished: boolean;
   /** How many streams of a kind may be opened before the peer's limit is known. */
   presumedLimit(unidirectional: boolean): number;
   emit(type: EventType, payload: Uint8Array): void;
@@ -30,8 +42,9 @@ class ApiStream {
   receiveState: StreamState | undefined;
   resetCode = 0;
   stopped = false;
+  endRead = false;
   stream: Stream | undefined;
-  /** Written before the connection could take it. */
+  /** Written before the connection could take it, or held by MSG_MORE. */
   readonly early: Uint8Array[] = [];
 
   constructor(readonly id: number) {}
@@ -48,7 +61,14 @@ export class Streams implements StreamHandler {
   private connection: Connection | undefined;
   /** Opened by the program and not yet by the connection, in order; or with early bytes left. */
   private readonly behind = new Set<ApiStream>();
-  private earlyBytes = 0;
+  /** Those of `behind` that wait for a send without MSG_MORE. */
+  private readonly held = new Set<ApiStream>();
+  private heldBytes = 0;
+  /** Those that can still be written, and the few of them that requests named last. */
+  private readonly writers = new Set<ApiStream>();
+  private readonly recent = new Set<ApiStream>();
+  private readonly unreadEnds = new Set<number>();
+  earlyBytes = 0;
 
   constructor(
     private readonly owner: StreamsOwner,
@@ -57,6 +77,10 @@ export class Streams implements StreamHandler {
 
   get hasEarlyData(): boolean {
     return this.behind.size > 0;
+  }
+
+  get latestId(): number {
+    return this.latest?.id ?? -1;
   }
 
   get unacknowledged(): number {
@@ -82,8 +106,8 @@ export class Streams implements StreamHandler {
   attach(connection: Connection): void {
     this.connection = connection;
     for (const entry of this.behind) {
-      entry.stream ??= connection.openStream((entry.id & UNI_BIT) !== 0);
-      if (entry.stream) entry.stream.handler = this;
+      const stream = entry.stream ? undefined : connection.openStream((entry.id & UNI_BIT) !== 0);
+      if (stream) this.join(entry, stream);
       this.flush(entry);
     }
     this.makeRoom();
@@ -91,11 +115,45 @@ export class Streams implements StreamHandler {
 
   adopt(stream: Stream): void {
     const entry = new ApiStream(stream.id);
-    entry.stream = stream;
-    stream.handler = this;
+    this.join(entry, stream);
     this.table.set(stream.id, entry);
     this.next[stream.id & 3] = Math.max(this.next[stream.id & 3], stream.id + 4);
-    if (!(stream.id & UNI_BIT)) this.latest = entry;
+    if (stream.id & UNI_BIT) return;
+    this.latest = entry;
+    this.writers.add(entry);
+  }
+
+  /** Puts changed preferences in force. */
+  configure(): void {
+    for (const { stream } of this.table.values()) if (stream) this.limit(stream);
+    if (this.full) this.makeRoom();
+  }
+
+  /** Some of the streams that can be written, with how much each would take. */
+  *writable(most: number): Generator<{ readonly id: number; readonly room: number }> {
+    const budget = this.sendBudget;
+    const chosen = new Set(this.recent);
+    if (this.latest) chosen.add(this.latest);
+    for (const entry of this.writers) {
+      if (chosen.size >= most) break;
+      chosen.add(entry);
+    }
+    // In an order that changes only when the choice does.
+    for (const entry of [...chosen].sort((a, b) => a.id - b.id))
+      yield { id: entry.id, room: this.roomOf(entry, budget) };
+  }
+
+  /** The next ID of a kind, how many streams can be opened from there, and what each would take. */
+  openable(unidirectional: boolean): { readonly id: number; readonly count: number; readonly room: number } {
+    const id = this.next[this.ourKind(unidirectional)];
+    const limits = this.connection?.peerLimits;
+    const limit = this.behind.size > this.held.size ? 0 : (this.connection?.streamLimit(unidirectional) ?? 0);
+    const credit = unidirectional ? limits?.initialMaxStreamDataUni : limits?.initialMaxStreamDataBidiRemote;
+    return {
+      id,
+      count: limit - Math.floor(id / 4),
+      room: Math.min(credit ?? 0, FIRST_ROOM, this.sendBudget),
+    };
   }
 
   /** For QUIC_SOCKOPT_STREAM_OPEN. Returns the ID. */
@@ -110,38 +168,75 @@ export class Streams implements StreamHandler {
     const id = call.subject === -1 ? (this.latest?.id ?? this.nextId(streamFlags)) : call.subject;
     const mayWait = !(call.flags & Flag.DontWait);
     const entry = this.forSending(id, streamFlags | (mayWait ? 0 : Flag.StreamDontWait));
-    const stream = this.behind.has(entry) ? undefined : entry.stream;
-    const taken = stream ? stream.write(payload) : this.keep(entry, payload);
+    this.recent.delete(entry);
+    this.recent.add(entry);
+    for (const old of this.recent) if (this.recent.size > MOST_RECENT) this.recent.delete(old);
+    const holds = this.mayHold(entry, payload, call.flags);
+    if (!holds) this.release();
+    const taken = Math.min(payload.length, this.roomOf(entry, this.sendBudget));
     if (taken === 0 && payload.length > 0) {
+      this.release();
       // A program that names its streams can turn to another, so the socket stays writable for it.
+      const { stream } = entry;
       const onlyThisStream =
         stream && stream.bytesWritten >= stream.sendLimit && call.infoKind === InfoKind.Stream;
       this.full ||= !onlyThisStream;
+      // The peer would otherwise take its time over the ACK that frees SO_SNDBUF.
+      if (!onlyThisStream && this.sendBudget <= 0) this.connection?.ping();
       wouldBlock(mayWait, onlyThisStream ? "ENOSPC" : "EAGAIN");
     }
-    entry.sendState = StreamState.Send;
-    this.full = false;
-    if (fin && taken === payload.length) {
-      this.stopWriting(entry, StreamState.Sent);
-      stream?.end();
-    }
+    this.put(entry, payload.subarray(0, taken), fin && taken === payload.length, holds);
     return { result: taken, subject: id };
   }
 
+  /** A send that went through a lane, and has returned. False if it cannot have had a grant. */
+  sendGranted(id: number, flags: number, bytes: Uint8Array): boolean {
+    const unidirectional = (id & UNI_BIT) !== 0;
+    if (flags & Flag.StreamNew) {
+      const limit = this.connection?.streamLimit(unidirectional) ?? 0;
+      if (id !== this.next[this.ourKind(unidirectional)] || id > this.highestId(limit, unidirectional))
+        return false;
+      this.latest = this.create(id, flags);
+    }
+    const entry = this.table.get(id);
+    // The peer has stopped the stream since.
+    if (!entry || !this.writers.has(entry)) return true;
+    const holds = this.mayHold(entry, bytes, flags);
+    if (!holds) this.release();
+    this.put(entry, bytes, (flags & Flag.StreamFin) !== 0, holds);
+    return this.earlyBytes <= MOST_KEPT;
+  }
+
+  /** Lets go of what MSG_MORE held back. */
+  release(): void {
+    if (this.held.size === 0) return;
+    const held = [...this.held];
+    this.held.clear();
+    this.heldBytes = 0;
+    for (const entry of held) this.flush(entry);
+  }
+
   reset(id: number, code: number): void {
-    const entry = this.find(id, "send");
-    if (!entry?.stream || entry.sendState >= StreamState.Acknowledged) refuse("EINVAL");
-    entry.stream.reset(code);
+    const entry = this.find(id, "send") ?? refuse("EINVAL");
+    if (entry.sendState >= StreamState.Acknowledged) this.refuseAsOver(id);
+    (entry.stream ?? refuse("EINVAL")).reset(code);
     this.noteReset(entry, code);
   }
 
   stopSending(id: number, code: number): void {
-    const entry = this.find(id, "receive");
-    if (!entry?.stream || (entry.receiveState ?? 0) >= StreamState.Received) refuse("EINVAL");
-    if (entry.stopped) refuse("EAGAIN");
+    const entry = this.find(id, "receive") ?? refuse("EINVAL");
+    if (entry.stopped || entry.endRead || entry.receiveState === StreamState.ResetReceived)
+      this.refuseAsOver(id);
+    const stream = entry.stream ?? refuse("EINVAL");
     entry.stopped = true;
-    this.owner.inbox.dropStream(entry.stream);
-    entry.stream.stopSending(code);
+    this.owner.inbox.dropStream(stream);
+    stream.stopSending(code);
+  }
+
+  onEndRead({ id }: Stream): void {
+    const entry = this.table.get(id);
+    if (entry) entry.endRead = true;
+    else this.unreadEnds.delete(id);
   }
 
   onReadable(stream: Stream): void {
@@ -172,6 +267,7 @@ export class Streams implements StreamHandler {
   }
 
   onSendLimit(stream: Stream): void {
+    if (this.owner.preferences.sendBuffer < Infinity) this.makeRoom();
     this.owner.emit(
       EventType.StreamMaxData,
       STREAM_MAX_DATA.write({ id: stream.id, limit: stream.sendLimit }),
@@ -187,13 +283,85 @@ export class Streams implements StreamHandler {
   onDrained(stream: Stream): void {
     const entry = this.table.get(stream.id);
     if (entry) this.checkDelivery(entry, stream);
+    if (this.owner.preferences.sendBuffer < Infinity) this.makeRoom();
     this.owner.changed();
   }
 
   onClose(stream: Stream): void {
-    if (this.latest?.id === stream.id) this.latest = undefined;
+    const entry = this.table.get(stream.id);
+    if (!entry) return;
+    this.stopWriting(entry, entry.sendState);
+    this.dropEarly(entry);
     this.table.delete(stream.id);
+    if (!entry.endRead && !(stream.id & UNI_BIT)) this.unreadEnds.add(stream.id);
+    if (this.unreadEnds.size > MAX_UNREAD_ENDS)
+      this.unreadEnds.delete(this.unreadEnds.values().next().value ?? 0);
     this.owner.changed();
+  }
+
+  /** What SO_SNDBUF leaves. */
+  private get sendBudget(): number {
+    const { sendBuffer } = this.owner.preferences;
+    return sendBuffer < Infinity ? Math.max(0, sendBuffer - this.unacknowledged) : Infinity;
+  }
+
+  private roomOf(entry: ApiStream, budget: number): number {
+    const { stream } = entry;
+    if (!stream || (this.behind.has(entry) && !this.held.has(entry))) {
+      return stream && this.owner.wasEstablished
+        ? 0
+        : Math.min(budget, Math.max(0, MAX_EARLY_BYTES - this.earlyBytes));
+    }
+    // Bytes beyond a stalled stream's credit would use up the buffer of all.
+    const credit =
+      budget < Infinity && this.owner.wasEstablished ? stream.sendLimit - stream.bytesWritten : Infinity;
+    return Math.max(0, Math.min(stream.writable, budget, credit));
+  }
+
+  private mayHold(entry: ApiStream, bytes: Uint8Array, flags: number): boolean {
+    if (!(flags & Flag.More) || this.heldBytes + bytes.length >= MOST_HELD) return false;
+    return this.held.has(entry) || !this.behind.has(entry);
+  }
+
+  /** Takes all of the bytes. Those that the stream has no room for after all wait here. */
+  private put(entry: ApiStream, bytes: Uint8Array, fin: boolean, holds: boolean): void {
+    const stream = holds || this.behind.has(entry) ? undefined : entry.stream;
+    const written = stream?.write(bytes) ?? 0;
+    if (holds) {
+      this.held.add(entry);
+      this.heldBytes += bytes.length;
+    }
+    if (holds || written < bytes.length) this.behind.add(entry);
+    if (written < bytes.length) {
+      entry.early.push(Uint8Array.from(bytes.subarray(written)));
+      this.earlyBytes += bytes.length - written;
+    }
+    entry.sendState = StreamState.Send;
+    this.full = false;
+    if (!fin) return;
+    this.stopWriting(entry, StreamState.Sent);
+    if (!this.behind.has(entry)) stream?.end();
+  }
+
+  private join(entry: ApiStream, stream: Stream): void {
+    entry.stream = stream;
+    stream.handler = this;
+    this.limit(stream);
+  }
+
+  private limit(stream: Stream): void {
+    const kind = stream.id & UNI_BIT ? "Uni" : this.isOurs(stream.id) ? "BidiLocal" : "BidiRemote";
+    const receive = this.owner.preferences.fixedWindow(`initialMaxStreamData${kind}`);
+    if (receive > 0) stream.limitBuffers({ receive });
+  }
+
+  /**
+   * For a call on a direction that is over. When the peer's acknowledgement or reset comes makes no difference:
+   * a two-way stream is gone only once the program has read its end.
+   */
+  private refuseAsOver(id: number): never {
+    const lingers = !(id & UNI_BIT) && (this.table.get(id)?.endRead === false || this.unreadEnds.has(id));
+    return refuse(lingers ? "EINVAL" : "ENOSTR");
   }
 
   private ourKind(unidirectional: boolean): number {
@@ -213,7 +381,7 @@ export class Streams implements StreamHandler {
     if (!Number.isSafeInteger(id) || id < 0) refuse("EINVAL");
     if (id & UNI_BIT && this.isOurs(id) !== (use === "send")) refuse("EINVAL");
     const entry = this.table.get(id);
-    if (!entry && id < this.next[id & 3]) refuse("ENOSTR");
+    if (!entry && id < this.next[id & 3]) this.refuseAsOver(id);
     return entry;
   }
 
@@ -221,7 +389,8 @@ export class Streams implements StreamHandler {
     const isNew = (flags & Flag.StreamNew) !== 0;
     const entry =
       this.find(id, "send") ?? (isNew && this.isOurs(id) ? this.create(id, flags) : refuse("EINVAL"));
-    if (entry.sendState > (isNew ? StreamState.Ready : StreamState.Send)) refuse("EINVAL");
+    if (entry.sendState > StreamState.Send) this.refuseAsOver(id);
+    if (isNew && entry.sendState !== StreamState.Ready) refuse("EINVAL");
     if (isNew) this.latest = entry;
     return entry;
   }
@@ -240,6 +409,7 @@ export class Streams implements StreamHandler {
       if (flags & Flag.StreamSendBlocked && next[kind] > this.highestId(limit, unidirectional)) {
         if (this.behind.size === 0) connection.openStream(unidirectional);
       }
+      this.release();
       wouldBlock(!(flags & Flag.StreamDontWait));
     }
     if (id - next[kind] > 4 * MAX_SKIPPED) refuse("ENOBUFS");
@@ -248,22 +418,16 @@ export class Streams implements StreamHandler {
       entry = new ApiStream(next[kind]);
       table.set(entry.id, entry);
       this.behind.add(entry);
+      this.writers.add(entry);
       next[kind] += 4;
     } while (entry.id < id);
     if (connection) this.attach(connection);
     return entry;
   }
 
-  private keep(entry: ApiStream, bytes: Uint8Array): number {
-    const length = Math.min(bytes.length, MAX_EARLY_BYTES - this.earlyBytes);
-    if (length > 0) entry.early.push(Uint8Array.from(bytes.subarray(0, length)));
-    this.earlyBytes += length;
-    return length;
-  }
-
   private flush(entry: ApiStream): void {
     const { stream, early } = entry;
-    if (!stream || !this.behind.has(entry)) return;
+    if (!stream || !this.behind.has(entry) || this.held.has(entry)) return;
     while (early.length > 0) {
       const taken = stream.write(early[0]);
       this.earlyBytes -= taken;
@@ -282,15 +446,22 @@ export class Streams implements StreamHandler {
 
   private stopWriting(entry: ApiStream, state: StreamState): void {
     entry.sendState = state;
+    this.writers.delete(entry);
+    this.recent.delete(entry);
     if (this.latest === entry) this.latest = undefined;
   }
 
   private noteReset(entry: ApiStream, code: number): void {
     this.stopWriting(entry, StreamState.ResetSent);
     entry.resetCode = code;
+    this.dropEarly(entry);
+    this.makeRoom();
+  }
+
+  private dropEarly(entry: ApiStream): void {
     for (const bytes of entry.early.splice(0)) this.earlyBytes -= bytes.length;
     this.behind.delete(entry);
-    this.makeRoom();
+    if (this.held.delete(entry) && this.held.size === 0) this.heldBytes = 0;
   }
 
   private checkDelivery(entry: ApiStream, stream: Stream): void {

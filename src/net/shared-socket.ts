@@ -1,6 +1,6 @@
 // A connection on a socket that others share: what its own datagrams carry, and how they are routed.
 import { loadAddon } from "../addon/load.js";
-import type { Address } from "../quic/address.js";
+import { type Address, isIPv6 } from "../quic/address.js";
 import type { Connection } from "../quic/api.js";
 import { drivers } from "./migration.js";
 
@@ -38,5 +38,6 @@ export function setMarks(connection: Connection, marks: Marks): void {
 
 /** Whether the connection's endpoint has a socket for that address already. */
 export function isServedAt(connection: Connection, address: Address): boolean {
-  return drivers.get(connection)?.socketAt(address) !== undefined;
+  const own = drivers.get(connection)?.socketAt(address)?.address;
+  return own !== undefined && (own.host === "::" || isIPv6(own) === isIPv6(address));
 }

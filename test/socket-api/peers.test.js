@@ -5,7 +5,14 @@ import path from "node:path";
 import { test } from "node:test";
 import { needs } from "../support/needs.js";
 import { namespace, needsNamespaces } from "../support/netns.js";
-import { host as hostWithoutServer, ROOT, run, servingHost, tempFolder } from "../support/processes.js";
+import {
+  host as hostWithoutServer,
+  ROOT,
+  run,
+  servingHost,
+  tempFolder,
+  until,
+} from "../support/processes.js";
 import { QUIC_GO, quicGoPeer, quicGoServer } from "../support/quic-go.js";
 import { build, GNUTLS, hostWithKeys, source } from "./support.js";
 
@@ -113,11 +120,23 @@ test("programs on protocol 261", async (t) => {
     }
   });
 
-  await t.test("a killed server is an error to a waiting program", async () => {
-    const { server } = await startEcho(host, echo, file);
-    await host.server.stop("SIGKILL");
-    assert.equal((await server.exited).status, 1);
-  });
+  for (const signal of ["SIGKILL", "SIGTERM"]) {
+    await t.test(
+      `a listener outlasts ${signal} of the server with its options, and a connection does not`,
+      async () => {
+        const [waiting, connected] = [await startEcho(host, echo, file), await startEcho(host, echo, file)];
+        const holder = host.start([echo, "hold", connected.port]);
+        await holder.waitFor(/connected/);
+        await host.server.stop(signal);
+        assert.match((await holder.exited).stderr, /Network is down/);
+        await host.startServer(["--ca", file("ca.crt")]);
+        const call = () => host.run([echo, "client", waiting.port], { check: false });
+        // The client needs the listener's ALPN, and its limit on datagrams.
+        await until(async () => /datagram 4/.test((await call()).stdout), "the listener to answer again");
+        assert.equal((await waiting.server.exited).status, 0);
+      },
+    );
+  }
 });
 
 test("the manual's server and client talk, with the server on demand", needsNamespaces(), async (t) => {

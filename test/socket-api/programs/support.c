@@ -104,6 +104,11 @@ void handshake_with(pair_t *pair, handshake_t *client, handshake_t *server) {
   try_handshakes(pair, client, server, results);
   OK(results[0]);
   OK(results[1]);
+  // A lane is asked for only after a few calls, which many cases would never reach.
+  for (int i = 0; i < 4 && getenv("LANES"); i++) {
+    recv(pair->client, &(char){0}, 1, MSG_PEEK | MSG_DONTWAIT);
+    recv(pair->server, &(char){0}, 1, MSG_PEEK | MSG_DONTWAIT);
+  }
 }
 
 void handshake(pair_t *pair) { handshake_with(pair, plain_client, plain_server); }
