@@ -7,7 +7,7 @@ import { alternate, atLeast, figure, type Part, type Plan, type Row, row, type T
 
 type Transport = "quicify" | "bbr" | "cubic";
 
-function link(mbits: number, roundTrip: number, loss: number, seed: number): LinkModel {
+export function link(mbits: number, roundTrip: number, loss: number, seed: number): LinkModel {
   const rate = mbits * 1e6;
   return { rate, delays: fixedDelay(roundTrip / 2), queue: queueFor(rate, roundTrip), loss, seed };
 }

@@ -4,6 +4,7 @@ import { idle } from "./idle.js";
 import { fairness, geo, lossy, reorder } from "./links.js";
 import { bulk, connect, hooks, latency } from "./loopback.js";
 import { startup } from "./startup.js";
+import { tunnel } from "./tunnel.js";
 import { web } from "./web.js";
 
 export const PARTS = {
@@ -20,5 +21,6 @@ export const PARTS = {
   reorder,
   geo,
   fairness,
+  tunnel,
 };
 export type PartName = keyof typeof PARTS;

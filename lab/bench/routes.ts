@@ -3,7 +3,7 @@ import fs from "node:fs";
 import path from "node:path";
 import { Bridge, type BridgeOptions, type Hook, type Launcher, makeIdentity } from "../testbed/bridge.js";
 import type { Child } from "../testbed/child.js";
-import { Testbed } from "../testbed/testbed.js";
+import { type Host, Testbed } from "../testbed/testbed.js";
 import type { Plan, Row } from "./part.js";
 
 export const LOOPBACK = "127.0.0.1";
@@ -37,15 +37,23 @@ export function throughHook({ near, far, carriers }: BridgeRoute, hook: Hook, po
   return { near: hooked(near), nearPort: port, far: hooked(far), farPort: port, carriers };
 }
 
-/** `ssh -L` with our own cipher, AES-128-GCM, and otherwise its default settings. */
-export async function sshRoute(testbed: Testbed): Promise<Route> {
+/** Two hosts, and the address at which the first reaches the second. */
+export interface Span {
+  readonly near: Host;
+  readonly far: Host;
+  readonly address: string;
+}
+
+/** `ssh -L` with our own cipher, AES-128-GCM, and otherwise its default settings. It crosses `span`, if given. */
+export async function sshRoute(testbed: Testbed, span?: Span): Promise<Route> {
   const [nearPort, sshPort, farPort] = [5001, 5002, 5003];
-  const host = await testbed.addHost("ssh");
+  const host = span?.near ?? (await testbed.addHost("ssh"));
+  const { far = host, address = LOOPBACK } = span ?? {};
   const folder = fs.mkdtempSync(path.join(testbed.folder, "ssh-"));
   const [key, settings] = ["key", "settings"].map((name) => path.join(folder, name));
   await host.start(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key]).finish();
   const lines = [
-    `ListenAddress ${LOOPBACK}:${sshPort}`,
+    `ListenAddress ${address}:${sshPort}`,
     `HostKey ${key}`,
     `AuthorizedKeysFile ${key}.pub`,
     "StrictModes no",
@@ -55,8 +63,8 @@ export async function sshRoute(testbed: Testbed): Promise<Route> {
   fs.writeFileSync(settings, `${lines.join("\n")}\n`);
   // sshd insists on /run/sshd, so it gets a /run of its own.
   const script = 'mount -t tmpfs none /run && mkdir /run/sshd && exec /usr/sbin/sshd -D -e -f "$0"';
-  const server = host.start(["unshare", "--mount", "sh", "-c", script, settings], {}, ["sshd"]);
-  await server.ready(() => host.listensOn(sshPort));
+  const server = far.start(["unshare", "--mount", "sh", "-c", script, settings], {}, ["sshd"]);
+  await server.ready(() => far.listensOn(sshPort));
   const options = [
     "BatchMode=yes",
     "StrictHostKeyChecking=no",
@@ -71,7 +79,7 @@ export async function sshRoute(testbed: Testbed): Promise<Route> {
     `${LOOPBACK}:${nearPort}:${LOOPBACK}:${farPort}`,
     "-p",
     String(sshPort),
-    LOOPBACK,
+    address,
   ];
   const client = host.start([
     "ssh",
@@ -83,7 +91,7 @@ export async function sshRoute(testbed: Testbed): Promise<Route> {
     ...tunnel,
   ]);
   await client.ready(() => host.listensOn(nearPort));
-  return { near: host, nearPort, far: host, farPort, carriers: [client, server] };
+  return { near: host, nearPort, far, farPort, carriers: [client, server] };
 }
 
 /** Runs a part that has a bridge, and fails it if a TCP segment went round that. */
