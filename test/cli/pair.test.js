@@ -35,6 +35,10 @@ test(
     assert.deepEqual(trusted(there), [
       `${await here.id()} name=${os.hostname()} ports=7000 10.0.0.1 fd00::1`,
     ]);
+
+    fs.rmSync(path.join(here.home, "trust"));
+    assert.equal((await pair("root@10.0.0.2", "--name", "db", "--address", "192.0.2.9")).status, 0);
+    assert.deepEqual(trusted(here), [`${await there.id()} name=db 192.0.2.9`]);
   },
 );
 

@@ -1,8 +1,10 @@
 // Flags of the server that reach the wire: each is tried with and without, between two servers in this process.
 import assert from "node:assert/strict";
+import dgram from "node:dgram";
+import { once } from "node:events";
 import { test } from "node:test";
-import { dial, finish, listen, openHub, watch } from "../support/hubs.js";
-import { until } from "../support/processes.js";
+import { dial, finish, listen, openHub, saved, watch } from "../support/hubs.js";
+import { atEnd, until } from "../support/processes.js";
 import { udpBufferOf } from "./udp-buffer.js";
 
 /** A socket between a plain client and a server with `flags`, whose program reads nothing unless it `echoes`. */
@@ -44,7 +46,7 @@ test("server --retry always sends a Retry", (t) =>
 test("server --cc chooses the controller", (t) =>
   assertEffect(t, { cc: "cubic" }, ({ remote }) => remote.core.recovery.flight.controller.constructor.name, [
     "Bbr",
-    "Cubic",
+    "LossBased",
   ]));
 
 test("server --initial-window sets the first congestion window", (t) =>
@@ -132,3 +134,35 @@ test("server --crypto chooses the engine that protects packets", (t) =>
     ({ remote }) => /Noble/.test(remote.core.keys.seal.packet.constructor.name),
     [false, true],
   ));
+
+test("server --secret gives servers of different homes one key for tokens and resets", async (t) => {
+  const secret = saved(t, "ab".repeat(32));
+  const keys = async (flags) => (await openHub(t, flags)).security.portSecret({ host: "127.0.0.1", port: 7 });
+  assert.notDeepEqual(await keys({}), await keys({}));
+  assert.deepEqual(await keys({ secret }), await keys({ secret }));
+});
+
+test("server --handshake-timeout ends a dial that gets no answer", async (t) => {
+  const silent = dgram.createSocket("udp4").bind(0, "127.0.0.1");
+  atEnd(t, () => silent.close());
+  await once(silent, "listening");
+  const outcomes = [];
+  for (const flags of [{}, { handshakeTimeout: "100ms" }]) {
+    const remote = { host: "127.0.0.1", port: silent.address().port };
+    dial(await openHub(t, flags), remote).then(({ failure }) =>
+      outcomes.push([flags.handshakeTimeout, failure.kind]),
+    );
+  }
+  await until(() => outcomes.length > 0, "a failure", 10_000);
+  assert.deepEqual(outcomes, [["100ms", "no-answer"]]);
+});
+
+test("server --max-memory and --max-peer-memory each shrink the credit that a socket starts with", async (t) => {
+  for (const name of ["maxMemory", "maxPeerMemory"])
+    await assertEffect(
+      t,
+      { [name]: "2M" },
+      ({ near }) => near.peerLimits.initialMaxStreamDataBidiRemote,
+      [32_768, 2048],
+    );
+});

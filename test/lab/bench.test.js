@@ -49,3 +49,12 @@ test(
     assert.equal(fs.readdirSync(folder).filter((name) => name.endsWith(".cpuprofile")).length, 2);
   },
 );
+
+test(
+  "bench --server-flag reaches the servers",
+  needsNamespaces("stunnel", "openssl", "/usr/sbin/sshd"),
+  async (t) => {
+    const argv = [QUICIFY, "bench", "latency", "-r", "1", "-t", "0.1", "--server-flag=--cert=/no/such.pem"];
+    assert.match((await run(t, argv, { check: false })).stderr, /latency failed: .*such.pem/s);
+  },
+);
