@@ -1,45 +1,17 @@
 // Connecting. The pair takes the socket's place at once, held unwritable by ballast. The server drains the
 // ballast when the peer accepts, or else names its end with the error and closes it.
+//
+// Ballast is a sixth of a connection's cost on a short path. So where the last blocking connect had a prompt
+// answer, the next first waits for a moment without it, while the program still has its TCP socket.
 #include <fcntl.h>
 #include <netinet/tcp.h>
+#include <poll.h>
 #include <string.h>
 
 #include "socket.h"
 
-// Asks the kernel which source it would use, and whether there is a route. Connecting UDP sends nothing.
-static int find_route(const hook_config_t *config, int fd, tag_t *tag) {
-  if (tag->family == AF_INET6 && ip_is_v4(&tag->remote.ip) && get_option(fd, IPPROTO_IPV6, IPV6_V6ONLY) == 1)
-    return -ENETUNREACH;
-  const uint8_t *ip = tag->remote.ip.bytes;
-  if (ip_is_v4(&tag->remote.ip) ? ip[12] >> 4 == 0xe : ip[0] == 0xff) return -ENETUNREACH;
-
-  OWNED(probe, sys(socket, tag->family, SOCK_DGRAM | SOCK_CLOEXEC, 0));
-  if (probe < 0) return probe;
-  if (tag->family == AF_INET6) set_option(probe, IPPROTO_IPV6, IPV6_V6ONLY, 0);
-  int device = get_option(fd, SOL_SOCKET, SO_BINDTOIFINDEX);
-  if (device > 0) set_option(probe, SOL_SOCKET, SO_BINDTOIFINDEX, device);
-  endpoint_t source = tag->local, target = tag->remote;
-  source.port = 0;
-  // A UDP socket with no peer port does not count as connected.
-  target.port = 9;
-  int result = tag->bound_address ? endpoint_bind(probe, tag->family, &source) : 0;
-  inet_address_t address;
-  socklen_t length = endpoint_write(&target, tag->family, &address);
-  if (result == 0) result = sys(connect, probe, &address, length);
-  // A proxy may have the route that this host lacks.
-  if (config->proxy[0] && (result == -ENETUNREACH || result == -EHOSTUNREACH)) return 0;
-  // UDP gives EACCES for a broadcast address.
-  if (result < 0) return result == -EACCES ? -ENETUNREACH : result;
-
-  // The wildcard address stands for this host.
-  sys(getpeername, probe, &address, &length);
-  endpoint_read(&target, tag->family, &address.any, length);
-  tag->remote.ip = target.ip;
-  result = endpoint_bound(probe, &source);
-  source.port = tag->local.port;
-  tag->local = source;
-  return result;
-}
+enum { PROMPT_NANOSECONDS = 2000000 };
+static bool answers_are_prompt;
 
 static int take_port(int fd, tag_t *tag) {
   endpoint_t bound = tag->bound_address ? tag->local : (endpoint_t){0};
@@ -61,6 +33,8 @@ static void return_port(int fd, const tag_t *tag) {
 // Returns the outcome that the server sends on `connection`, or `timed_out` or -EINTR if there is none yet.
 // A failure brings the program's TCP socket back in `original`.
 static int await_outcome(hook_front_t *front, int fd, int connection, int timed_out, int *original) {
+  int64_t start = nanoseconds();
+  answers_are_prompt = false;
   struct timeval limit = {0};
   socklen_t length = sizeof limit;
   sys(getsockopt, fd, SOL_SOCKET, SO_SNDTIMEO, &limit, &length);
@@ -72,6 +46,8 @@ static int await_outcome(hook_front_t *front, int fd, int connection, int timed_
   reply_t reply = {.body = cause, .length = MAX_CAUSE};
   result = control_receive(connection, &reply);
   if (reply.fd_count > 0) *original = reply.fds[0];
+  answers_are_prompt =
+      result == 0 && cause[0] == KNOWS_PROMPT && nanoseconds() - start < PROMPT_NANOSECONDS / 2;
   if (result == 0)
     pair_set_word(fd, pair_word(fd) | WORD_CONNECT_REPORTED);
   else
@@ -79,18 +55,34 @@ static int await_outcome(hook_front_t *front, int fd, int connection, int timed_
   return result;
 }
 
+static bool is_untouched(hook_front_t *front, int fd) {
+  return front->is_untouched && front->is_untouched(front, fd);
+}
+
+static void copy_options(hook_front_t *front, int fd, const tag_t *tag, int pair) {
+  if (is_untouched(front, fd))
+    options_untouched_to_pair(fd, tag->family, pair);
+  else
+    options_tcp_to_pair(fd, pair);
+}
+
 // Returns the control connection, and the program's end of the new pair in `pair`.
-static int request_connection(hook_front_t *front, int fd, setup_t *setup, int *pair) {
+static int request_connection(hook_front_t *front, int fd, request_type_t type, setup_t *setup, int *pair) {
   const hook_config_t *config = front->config;
   OWNED(server_end, -1);
   int result = pair_open(pair, &server_end);
-  if (result == 0) result = pair_load_ballast(*pair, &setup->tag);
+  if (result < 0) return result;
+  // The server needs one byte to hold.
+  result = type == REQUEST_CONNECT ? pair_load_ballast(*pair, &setup->tag)
+                                   : sys(sendto, *pair, "", 1, MSG_NOSIGNAL);
   if (result < 0) return result;
   setup->ballast_bytes = result;
-  if ((result = pair_set_tag(*pair, &setup->tag)) < 0) return result;
-  options_tcp_to_pair(fd, *pair);
+  if ((result = pair_finish_tag(&setup->tag)) < 0) return result;
+  if (type == REQUEST_CONNECT && (result = pair_name(*pair, &setup->tag)) < 0) return result;
 
-  if (options_abortive(fd)) setup->flags |= SETUP_ABORTIVE;
+  // A server that falls back may change the TCP socket's options.
+  if (type == REQUEST_CONNECT) copy_options(front, fd, &setup->tag, *pair);
+  if (!is_untouched(front, fd) && options_abortive(fd)) setup->flags |= SETUP_ABORTIVE;
   if (config->fallback) setup->flags |= SETUP_FALLBACK;
   if (config->fast_open) setup->flags |= SETUP_FAST_OPEN;
   setup->quic_port = hook_quic_port(config, setup->tag.remote.port);
@@ -98,11 +90,61 @@ static int request_connection(hook_front_t *front, int fd, setup_t *setup, int *
   strcpy(setup->server_name, config->server_name);
   if (config->fallback_tunnel) setup->tunnel_port = hook_tunnel_port(config, setup->tag.remote.port);
   struct iovec body[] = {{setup, sizeof *setup}, {(char *)config->proxy, strlen(config->proxy) + 1}};
-  return control_send(config, front->pid, REQUEST_CONNECT, body, setup->tunnel_port ? 2 : 1,
-                      (int[]){server_end, fd}, 2);
+  return control_send(config, front->pid, type, body, setup->tunnel_port ? 2 : 1, (int[]){server_end, fd}, 2);
+}
+
+static bool is_readable(int fd, long nanoseconds) {
+  struct pollfd probe = {.fd = fd, .events = POLLIN};
+  return sys(ppoll, &probe, 1, &(struct timespec){.tv_nsec = nanoseconds}) > 0;
+}
+
+// Returns the outcome, or -EINPROGRESS if the server has none yet, and will now keep it for a REQUEST_AWAIT.
+static int take_prompt_outcome(hook_front_t *front, int connection) {
+  if (!is_readable(connection, PROMPT_NANOSECONDS)) {
+    // Either the reply is there by now, or the server will fail to send it.
+    sys(shutdown, connection, SHUT_RD);
+    if (sys(recvfrom, connection, &(char){0}, 1, MSG_PEEK | MSG_DONTWAIT) != 1) return -EINPROGRESS;
+  }
+  char cause[MAX_CAUSE + 1] = "";
+  reply_t reply = {.body = cause, .length = MAX_CAUSE};
+  int result = control_receive(connection, &reply);
+
+  if (result < 0 && result != -EPROTO) socket_explain(front, "connect", result, cause);
+  return result;
+}
+
+// Turns a prompt connect into a usual one. Returns the control connection on which its outcome will come.
+static int await_with_ballast(hook_front_t *front, tag_t *tag, int pair) {
+  int bytes = pair_load_ballast(pair, tag);
+  if (bytes < 0) return bytes == -EPIPE || bytes == -ECONNRESET ? -ENETDOWN : bytes;
+  query_t query = {.id = tag->id, .value = bytes};
+  return pair_name(pair, tag) ?: control_send_query(front->config, 0, REQUEST_AWAIT, query, -1);
+}
+
+// Returns the outcome, or -EINPROGRESS with what `request_connection` gives, or -EPROTO if the server cannot
+// do this.
+static int connect_promptly(hook_front_t *front, int fd, setup_t *setup, int *pair, int *connection) {
+  if ((*connection = request_connection(front, fd, REQUEST_CONNECT_PROMPTLY, setup, pair)) < 0) {
+    socket_explain(front, "connect", *connection, NULL);
+    return *connection;
+  }
+  copy_options(front, fd, &setup->tag, *pair);
+  int result = take_prompt_outcome(front, *connection);
+  if (result == 0) {
+    pair_set_word(*pair, pair_word(*pair) | WORD_CONNECT_REPORTED);
+    result = pair_name(*pair, &setup->tag);
+  } else if (result == -EINPROGRESS) {
+    close_owned(&(int){disown(connection)});
+    if ((*connection = await_with_ballast(front, &setup->tag, *pair)) < 0) result = *connection;
+  }
+  // Another thread has had time to close the descriptor, and to open something else under its number.
+  endpoint_t bound;
+  bool is_there = endpoint_bound(fd, &bound) == 0 && bound.port == setup->tag.local.port;
+  return is_there ? result : -EBADF;
 }
 
 static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate) {
+  OWNED(pair, -1);
   int status_flags = sys(fcntl, fd, F_GETFL);
   bool blocking = !(status_flags & O_NONBLOCK);
   setup_t setup = {.tag = *candidate, .flags = blocking ? SETUP_AWAIT : 0};
@@ -111,7 +153,7 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
   tag->bound_address = !ip_is_wildcard(&tag->local.ip);
   // A socket that gave its port back still shows the number, but can be bound again.
   bool had_port = tag->local.port != 0;
-  int result = find_route(front->config, fd, tag);
+  int result = route_find(front->config, fd, tag);
   if (result < 0) return result;
   uint16_t shown_port = tag->local.port;
   result = take_port(fd, tag);
@@ -122,14 +164,27 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
     return result;
   }
 
-  OWNED(pair, -1);
-  OWNED(connection, request_connection(front, fd, &setup, &pair));
-  if (connection < 0) {
-    socket_explain(front, "connect", connection, NULL);
+  OWNED(connection, -1);
+  bool prompt = blocking && answers_are_prompt && front->is_interrupted && !front->config->fallback;
+  if (prompt) {
+    result = connect_promptly(front, fd, &setup, &pair, &connection);
+    if (result == 0) return socket_swap(front, fd, pair);
+    if (result == -EBADF) return result;
+    answers_are_prompt = result != -EINPROGRESS && result != -EPROTO;
+    prompt = result != -EPROTO;
+    if (!prompt) close_owned(&(int){disown(&pair)}), close_owned(&(int){disown(&connection)});
+  }
+  if (!prompt) {
+    connection = request_connection(front, fd, REQUEST_CONNECT, &setup, &pair);
+    result = connection < 0 ? connection : -EINPROGRESS;
+    socket_explain(front, "connect", result, NULL);
+  }
+  if (result != -EINPROGRESS) {
     return_port(fd, tag);
-    return connection;
+    return result;
   }
   if ((result = socket_swap(front, fd, pair)) < 0) return result;
+  if (prompt && front->is_interrupted(front)) return -EINTR;
   if (!blocking) return -EINPROGRESS;
   // A server that falls back makes the TCP socket non-blocking, and may have done so before the swap.
   if (front->config->fallback) sys(fcntl, pair, F_SETFL, status_flags);
@@ -137,6 +192,8 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
   // Another thread may close the program's descriptor meanwhile, so this looks at our own.
   OWNED(original, -1);
   result = await_outcome(front, pair, connection, -EINPROGRESS, &original);
+  // The server had turned the prompt request down, or has gone since.
+  if (result == -ENOTCONN) result = pair_outcome(pair, &(outcome_t){0}) ? -pair_reset_error(pair) : -ENETDOWN;
   tag_t current;
   bool failed = result < 0 && result != -EINPROGRESS && result != -EINTR;
   if (failed && socket_is_bridged(fd, &current) && current.id == tag->id) {

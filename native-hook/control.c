@@ -154,7 +154,8 @@ static int send_request(int fd, const hook_config_t *config, pid_t pid, request_
 int control_send(const hook_config_t *config, pid_t pid, request_type_t type, const struct iovec *body,
                  size_t parts, const int *fds, size_t fd_count) {
   if (parts >= MAX_PARTS) return -EINVAL;
-  bool patient = config->on_demand && (type == REQUEST_CONNECT || type == REQUEST_LISTEN);
+  bool patient = config->on_demand &&
+                 (type == REQUEST_CONNECT || type == REQUEST_CONNECT_PROMPTLY || type == REQUEST_LISTEN);
   OWNED(fd, patient ? reach_patiently(config) : reach(config));
   return fd < 0 ? fd : send_request(fd, config, pid, type, body, parts, fds, fd_count) ?: disown(&fd);
 }

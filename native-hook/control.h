@@ -17,7 +17,9 @@ typedef enum {
   REQUEST_CONNECT = 1,
   // setup_t; the server's end, the TCP socket, and the UDP socket if its port was free.
   REQUEST_LISTEN = 2,
-  // query_t. Answered once the connect has an outcome. A failure brings its cause, and the TCP socket back.
+  // query_t, with the bytes of ballast that were added after a prompt connect. Answered once the connect has
+  // an
+  // outcome. A failure brings its cause, and the TCP socket back.
   REQUEST_AWAIT = 3,
   // query_t; a spare TCP socket. The reply brings the socket that holds the options. If the spare has just
   // become that socket, the listener's follows, to copy from.
@@ -50,6 +52,11 @@ typedef enum {
   REQUEST_TUNE = 20,
   // query_t, after a close. Answered once the peer has acknowledged everything.
   REQUEST_LINGER = 21,
+  // As REQUEST_CONNECT with SETUP_AWAIT, for a pair that has one byte and no ballast. If the reply cannot be
+  // sent, the
+  // outcome waits for a REQUEST_AWAIT. A server that knows this request answers each good connect with
+  // KNOWS_PROMPT.
+  REQUEST_CONNECT_PROMPTLY = 25,
 } request_type_t;
 
 typedef struct {
@@ -107,6 +114,7 @@ typedef struct {
 
 // A listener's pair brings this byte, with no descriptor, when the server holds connections for it.
 enum { QUEUED_BELL = 'b' };
+enum { KNOWS_PROMPT = 'p' };
 
 // For a process that joins a listener without a listen of its own.
 enum { BACKLOG_AS_IT_IS = INT32_MIN };

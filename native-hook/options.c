@@ -81,6 +81,10 @@ static const field_t *find_field(option_t option, int family) {
   return NULL;
 }
 
+static bool is_of_keep_alive(const field_t *field) {
+  return field->option.level == IPPROTO_TCP && field->bits > 1;
+}
+
 static bool is_the_pairs(option_t option) {
   for (size_t i = 0; i < LENGTH_OF(HELD_BY_PAIR); i++)
     if (IS(option, SOL_SOCKET, HELD_BY_PAIR[i])) return true;
@@ -116,14 +120,29 @@ static void start_word(int pair, uint64_t word) {
   if (word & WORD_SMALL_SEND) pair_fit_buffer(pair, word);
 }
 
+static uint64_t with_option_of(int tcp, uint64_t word, const field_t *field) {
+  int value = get_option(tcp, field->option.level, field->option.name);
+  // A multipath socket shows only some options.
+  return with_field(word, field, value < 0 ? IS(field->option, IPPROTO_TCP, TCP_QUICKACK) : value);
+}
+
 void options_tcp_to_pair(int tcp, int pair) {
   copy_pair_options(tcp, pair);
   uint64_t word = send_buffer_bit(tcp);
+  for (const field_t *field = FIELDS; field < FIELDS + LENGTH_OF(FIELDS); field++)
+    word = with_option_of(tcp, word, field);
+  start_word(pair, word);
+}
+
+void options_untouched_to_pair(int tcp, int family, int pair) {
+  uint64_t word = 0;
   for (const field_t *field = FIELDS; field < FIELDS + LENGTH_OF(FIELDS); field++) {
-    int value = get_option(tcp, field->option.level, field->option.name);
-    // A multipath socket shows only some options.
-    if (value < 0) value = IS(field->option, IPPROTO_TCP, TCP_QUICKACK);
-    word = with_field(word, field, value);
+    option_t option = field->option;
+    // The host's settings give the defaults of these.
+    bool varies = is_of_keep_alive(field) || (option.level == IPPROTO_IPV6 && family == AF_INET6);
+    word = varies || IS(option, IPPROTO_TCP, TCP_NODELAY)
+               ? with_option_of(tcp, word, field)
+               : with_field(word, field, IS(option, IPPROTO_TCP, TCP_QUICKACK));
   }
   start_word(pair, word);
 }
@@ -298,9 +317,8 @@ static int set_field(hook_front_t *front, int fd, const tag_t *tag, const field_
   else if (number < 1 || number >= 1 << field->bits)
     return -EINVAL;
   uint64_t before = pair_word(fd), word = with_field(before, field, number);
-  bool of_keep_alive = field->option.level == IPPROTO_TCP && field->bits > 1;
   int result = 0;
-  if (of_keep_alive && word != before && keeps_alive(fd))
+  if (is_of_keep_alive(field) && word != before && keeps_alive(fd))
     result = socket_mention(front, fd, REQUEST_TUNE, tuning(tag, true, word));
   if (result == 0) pair_set_word(fd, with_field(pair_word(fd), field, number));
   return result;

@@ -84,13 +84,17 @@ void pair_fit_buffer(int fd, uint64_t word) {
   set_option(fd, SOL_SOCKET, SO_SNDBUF, word & (WORD_SMALL_SEND | WORD_SLOW) ? small : SEND_BUFFER);
 }
 
-int pair_set_tag(int fd, tag_t *tag) {
+int pair_finish_tag(tag_t *tag) {
   // An accepted socket has its listener's.
   if (tag->role != ROLE_ACCEPTED) tag->abilities = ABLE_TO_KEEP_ERRORS;
   tag->id = 0;
   int result = sys(getrandom, &tag->id, 6, GRND_INSECURE);
-  return result < 0 ? result : bind_name(fd, TAG_PREFIX, tag, sizeof *tag);
+  return result < 0 ? result : 0;
 }
+
+int pair_name(int fd, const tag_t *tag) { return bind_name(fd, TAG_PREFIX, tag, sizeof *tag); }
+
+int pair_set_tag(int fd, tag_t *tag) { return pair_finish_tag(tag) ?: pair_name(fd, tag); }
 
 bool pair_read_tag(const void *name, socklen_t length, tag_t *tag) {
   return read_name(name, length, TAG_PREFIX, tag, sizeof *tag);
@@ -150,6 +154,10 @@ static int splice_zeros(int fd, int length) {
 // A small send buffer would need less ballast, but the server could then only restore it by holding the
 // program's end, and would thereby keep it in epoll sets after the program had closed it.
 int pair_load_ballast(int fd, tag_t *tag) {
+#ifdef HOOK_GUEST
+  // Less to fill. The preload hook enlarges the buffer when bytes leave fast.
+  if (getauxval(AT_PAGESZ) == USUAL_PAGE) set_option(fd, SOL_SOCKET, SO_SNDBUF, LEAST_FOR_SPLICES);
+#endif
   int room = get_option(fd, SOL_SOCKET, SO_SNDBUF);
   sys(fcntl, fd, F_SETFL, O_NONBLOCK);
   // The margin is for the kernel's overhead. Small writes come last, since the last buffer stays pinned.

@@ -73,6 +73,9 @@ enum { PAIR_MAX_SPLICE = 65536 };
 
 // Names the program's end, after choosing the tag's id.
 int pair_set_tag(int fd, tag_t *tag);
+// The same in two steps.
+int pair_finish_tag(tag_t *tag);
+int pair_name(int fd, const tag_t *tag);
 bool pair_read_tag(const void *name, socklen_t length, tag_t *tag);
 
 int pair_set_outcome(int server_end, const outcome_t *outcome);

@@ -44,8 +44,15 @@ int socket_mention(hook_front_t *front, int fd, request_type_t type, query_t que
 // For a connection that was closed: waits for the reply through the front, for `seconds` at most.
 void socket_await(hook_front_t *front, request_type_t type, query_t query, int seconds);
 
+// route.c. Fills in the tag's two hosts, or returns why there is no route.
+int route_find(const hook_config_t *config, int fd, tag_t *tag);
+// On a steady clock.
+int64_t nanoseconds(void);
+
 // options.c. Each of these carries over the options that a pair holds by itself.
 void options_tcp_to_pair(int tcp, int pair);
+// For a socket that the front calls untouched.
+void options_untouched_to_pair(int tcp, int family, int pair);
 void options_pair_to_tcp(int pair, int tcp);
 void options_pair_to_pair(int from, int to);
 // Whether closing the socket resets its connection.

@@ -57,6 +57,16 @@ static bool made_here(hook_front_t *front, int fd) {
   return hint_made_here(fd);
 }
 
+static bool is_untouched(hook_front_t *front, int fd) {
+  (void)front;
+  return hint_is_untouched(fd);
+}
+
+static bool is_interrupted(hook_front_t *front) {
+  (void)front;
+  return guard_holds_interruption();
+}
+
 static void warn(hook_front_t *front, const char *line) {
   (void)front;
   struct iovec parts[] = {{(void *)line, strlen(line)}, {"\n", 1}};
@@ -78,6 +88,8 @@ static hook_front_t front = {.config = &config,
                              .wait = wait_readable,
                              .has_room = has_room,
                              .made_here = made_here,
+                             .is_untouched = is_untouched,
+                             .is_interrupted = is_interrupted,
                              .warn = warn,
                              .report = report};
 

@@ -11,7 +11,9 @@ import { Listener, type Web } from "./listener.js";
 import { closeAll, errno, native } from "./native.js";
 import {
   ENDPOINT_LENGTH,
+  isConnect,
   keptKey,
+  MAX_BALLAST,
   malformed,
   Refusal,
   RequestType,
@@ -118,7 +120,7 @@ export class Dispatcher {
   }
 
   serve(request: Request, caller: Caller): void {
-    if (request.type === RequestType.Connect) this.connect(request, caller);
+    if (isConnect(request.type)) this.connect(request, caller);
     else if (request.type === RequestType.Listen) this.listen(request, caller);
     else this.answer(request, caller);
   }
@@ -139,9 +141,12 @@ export class Dispatcher {
   private connect(request: Request, { user }: Caller): void {
     const setup = readSetup(request.body, Role.Client);
     this.checkSetup(request, setup, 2);
+    if (request.type === RequestType.ConnectPromptly && setup.flags & SetupFlag.Fallback)
+      throw malformed("a prompt connect cannot fall back");
     const tunnel = tunnelToUse(setup);
     const socket = new ClientSocket(this.registry, request.fds.splice(0), setup, user, request.pid);
-    if (setup.flags & SetupFlag.Await) socket.await(request.fd);
+    if (request.type === RequestType.ConnectPromptly) socket.awaitPromptly(request.fd);
+    else if (setup.flags & SetupFlag.Await) socket.await(request.fd);
     else native.localClose(request.fd);
     socket.dial(this.options.peers, setup, tunnel);
   }
@@ -264,7 +269,7 @@ export class Dispatcher {
       closeAll(fds.splice(0));
       reply(fd, failure?.errno ?? errno.ENOTCONN, failure?.cause);
     } else if (type === RequestType.Await && entry instanceof ClientSocket) {
-      entry.await(fd);
+      entry.await(fd, Math.min(value, MAX_BALLAST));
     } else if (type === RequestType.Options) {
       const answer = entry.options(fds[0]);
       reply(fd, 0, "", answer);

@@ -11,7 +11,7 @@ export const PASS_LENGTH = 32;
 export const ENDPOINT_LENGTH = 24;
 const SETUP_LENGTH = 608;
 const QUERY_LENGTH = 16;
-const MAX_BALLAST = 2 ** 21;
+export const MAX_BALLAST = 2 ** 21;
 export const BACKLOG_AS_IT_IS = 2 ** 31;
 
 export const enum RequestType {
@@ -31,7 +31,11 @@ export const enum RequestType {
   Fetch,
   Tune = 20,
   Linger,
+  ConnectPromptly = 25,
 }
+
+export const isConnect = (type: number): boolean =>
+  type === RequestType.Connect || type === RequestType.ConnectPromptly;
 
 export const enum SetupFlag {
   Await = 1,

@@ -1,6 +1,6 @@
 import type { Stream } from "../../src/core.js";
 import { arena } from "../../src/stack.js";
-import { type Channel, type ChannelOptions, StreamCode } from "../peers/api.js";
+import { type Channel, type ChannelHandler, type ChannelOptions, StreamCode } from "../peers/api.js";
 import type { FarHandler, FarSide } from "./far-side.js";
 import type { PathInfo } from "./protocol.js";
 
@@ -61,5 +61,31 @@ export class QuicSide implements FarSide {
       lost: stats.packetsLost,
       pacingRate: stats.pacingRate * 1000,
     };
+  }
+}
+
+/** For a channel whose pump starts later. It keeps the events that the pump could not read from the stream. */
+export class HeldQuicSide extends QuicSide {
+  private readonly missed: ((handler: ChannelHandler) => void)[] = [];
+
+  constructor(channel: Channel) {
+    super(channel);
+    const { missed } = this;
+    let urgent = -1;
+    missed.push((handler) => urgent >= 0 && handler.onUrgent?.(urgent));
+    channel.handler = {
+      onUrgent(offset) {
+        urgent = offset;
+      },
+      onDropped: () => missed.push((handler) => handler.onDropped?.()),
+      onReset: (stream, code) => missed.push((handler) => handler.onReset?.(stream, code)),
+      onStopSending: (stream, code) => missed.push((handler) => handler.onStopSending?.(stream, code)),
+      onClose: (stream, error) => missed.push((handler) => handler.onClose?.(stream, error)),
+    };
+  }
+
+  override attach(handler: FarHandler): void {
+    super.attach(handler);
+    for (const event of this.missed.splice(0)) event(handler);
   }
 }

@@ -11,11 +11,20 @@ import type {
   TunnelRequest,
 } from "../peers/api.js";
 import type { FarSide } from "./far-side.js";
-import { errno, native, Outcome } from "./native.js";
+import { closeAll, errno, native, Outcome, sendWithFds } from "./native.js";
 import { PAIR_EVENTS, type PairOwner, PairSide } from "./pair-side.js";
-import { Ability, ENDPOINT_LENGTH, type PathInfo, type Setup, SetupFlag, Tag, TcpState } from "./protocol.js";
+import {
+  Ability,
+  ENDPOINT_LENGTH,
+  type PathInfo,
+  type Setup,
+  SetupFlag,
+  Tag,
+  TcpState,
+  writeReply,
+} from "./protocol.js";
 import { Pump, type PumpOwner } from "./pump.js";
-import { QuicSide } from "./quic-side.js";
+import { HeldQuicSide, QuicSide } from "./quic-side.js";
 import type { Entry, Registry } from "./registry.js";
 import { reply } from "./reply.js";
 import { TcpSide } from "./tcp-side.js";
@@ -24,6 +33,9 @@ import { type KeepAlive, keepAliveOf, setKeepAlive, tuningOf, UNTUNED } from "./
 
 /** Threads that may wait in `connect` on one socket. An interrupted call leaves its connection here too. */
 const MAX_AWAITING = 16;
+
+/** The reply to a connect that has succeeded. Its body tells the hook that it may try a prompt one. */
+const CONNECTED = writeReply(0, Buffer.from("p"));
 
 export interface Fallback {
   readonly local: Address;
@@ -140,6 +152,11 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
   private setup: Setup | undefined;
   private attempt: Dial | undefined;
   private readonly awaiting: number[] = [];
+  private ballast: number;
+  /** The pair has no ballast so far. The hook adds some if it stops waiting, and then says how much. */
+  private prompt = false;
+  /** The outcome of a prompt connect whose hook has stopped waiting. */
+  private held: FarSide | readonly [error: number, cause: string] | undefined;
 
   constructor(
     registry: Registry,
@@ -152,6 +169,7 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     const keepsErrors = (setup.bytes[Tag.Abilities] & Ability.KeepsErrors) !== 0;
     super(registry, fd, setup.id, user, abortive, tcp, tuningOf(tcp, keepAliveOf(tcp)), keepsErrors);
     this.setup = setup;
+    this.ballast = setup.ballast;
     this.port = setup.local.port;
     registry.clientsByPort.set(this.port, this);
   }
@@ -187,9 +205,23 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
   }
 
   /** Answers on a control connection once the connect has an outcome. */
-  await(connection: number): void {
+  await(connection: number, addedBallast = 0): void {
+    if (this.prompt) {
+      closeAll(this.awaiting.splice(0));
+      this.ballast += addedBallast;
+      this.prompt = false;
+    }
+    const { held } = this;
+    this.held = undefined;
     if (!this.setup) reply(connection, 0);
     else if (this.awaiting.push(connection) > MAX_AWAITING) reply(this.awaiting.shift() ?? -1, errno.EINTR);
+    if (held && "stream" in held) this.connect(held);
+    else if (held) this.fail(...held);
+  }
+
+  awaitPromptly(connection: number): void {
+    this.await(connection);
+    this.prompt = true;
   }
 
   options(): readonly number[] {
@@ -209,6 +241,8 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
       this.pair.onReady(events);
     } else if (events & (Ready.HangUp | Ready.ReadHangUp)) {
       this.attempt?.cancel();
+      if (this.held && "stream" in this.held) this.held.abort();
+      this.prompt = false;
       this.fail(errno.ECONNRESET, "");
     }
   }
@@ -219,7 +253,8 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
   }
 
   onConnected(channel: Channel): void {
-    this.connect(new QuicSide(channel));
+    if (this.prompt && !this.answerPromptly(CONNECTED)) this.held = new HeldQuicSide(channel);
+    else this.connect(new QuicSide(channel));
   }
 
   onFailed(failure: DialFailure): void {
@@ -240,19 +275,34 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     });
   }
 
+  /** Returns false if the hook has stopped waiting. */
+  private answerPromptly(answer: Buffer): boolean {
+    const [connection] = this.awaiting.splice(0);
+    this.prompt = sendWithFds(connection, answer) < 0;
+    native.localClose(connection);
+    return !this.prompt;
+  }
+
   private connect(far: FarSide): void {
     // Draining the ballast is what makes the program's socket writable. Its last byte is the first we hold.
-    if (native.pairSkip(this.fd, (this.setup?.ballast ?? 1) - 1) < 0) {
+    if (native.pairSkip(this.fd, this.ballast - 1) < 0) {
       far.abort();
       this.fail(errno.EPROTO, "the socket did not hold the ballast that the hook announced");
       return;
     }
     this.setup = this.attempt = undefined;
-    for (const connection of this.awaiting.splice(0)) reply(connection, 0);
+    for (const connection of this.awaiting.splice(0)) {
+      sendWithFds(connection, CONNECTED);
+      native.localClose(connection);
+    }
     this.start(far);
   }
 
   private fail(error: number, cause: string): void {
+    if (this.prompt && !this.answerPromptly(writeReply(error, Buffer.from(cause)))) {
+      this.held = [error, cause];
+      return;
+    }
     native.pairSetOutcome(this.fd, this.id, error, Outcome.Unconnected);
     reactor.unwatch(this.fd);
     native.localClose(this.fd);

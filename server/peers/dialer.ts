@@ -15,6 +15,7 @@ import {
 } from "./failures.js";
 import { FallbackPolicy } from "./fallback.js";
 import { type Applicant, OutboundConnection, type Pool } from "./outbound.js";
+import { type Reminded, Reminders } from "./reminders.js";
 import { withTunnelFailure } from "./tunnels.js";
 
 /** How often a dial looks at its peer's silence. A dial that may fall back gives up at the first look. */
@@ -28,6 +29,7 @@ const USE_TUNNEL = "go through TCP, with `--also-tunnel` on the listener and `--
 
 export class Dialer implements Pool {
   readonly fallback: FallbackPolicy;
+  readonly reminders = new Reminders();
   private readonly pool = new Map<string, OutboundConnection>();
 
   constructor(readonly context: Context) {
@@ -64,9 +66,9 @@ export class Dialer implements Pool {
   }
 }
 
-class Attempt implements Dial, Applicant {
+class Attempt implements Dial, Applicant, Reminded {
   private readonly started = now();
-  private readonly timer: NodeJS.Timeout;
+  readonly interval: number;
   private peer: OutboundConnection | undefined;
   private channel: StreamChannel | undefined;
   /** The connection is older than this attempt, so its end may say nothing about the peer as it is now. */
@@ -81,9 +83,8 @@ class Attempt implements Dial, Applicant {
     readonly request: DialRequest,
     private readonly handler: DialHandler,
   ) {
-    const patience = Math.min(PATIENCE, dialer.context.transport.handshakeTimeout);
-    // Timers run before sockets are read, and a pause of our own is not the peer's silence.
-    this.timer = setInterval(() => setImmediate(() => this.checkSilence()), patience);
+    this.interval = Math.min(PATIENCE, dialer.context.transport.handshakeTimeout);
+    dialer.reminders.add(this);
   }
 
   start(): void {
@@ -173,7 +174,7 @@ class Attempt implements Dial, Applicant {
   private finish(): boolean {
     if (this.over) return false;
     this.over = true;
-    clearInterval(this.timer);
+    this.dialer.reminders.delete(this);
     this.scout?.cancel();
     return true;
   }
@@ -208,7 +209,8 @@ class Attempt implements Dial, Applicant {
     return packetsReceived > 0 || retried;
   }
 
-  private checkSilence(): void {
+  /** Looks at the peer's silence. */
+  remind(): void {
     const { peer, request, dialer, heard, spoke } = this;
     if (!peer || this.over) return;
     const limit = heard ? BACKLOG_PATIENCE : dialer.context.transport.handshakeTimeout;

@@ -218,7 +218,9 @@ EXPORT(pairIsClosed) {
   struct sockaddr_un name;
   socklen_t length = sizeof name;
   OWNED(probe, sys(socket, AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0));
-  long result = sys(getpeername, fd, &name, &length) ?: sys(bind, probe, &name, length);
+  long result = sys(getpeername, fd, &name, &length);
+  // A prompt connect names its end only once it has the outcome.
+  if (result == 0) result = length > sizeof name.sun_family ? sys(bind, probe, &name, length) : -EADDRINUSE;
   return number_result(call, result != -EADDRINUSE);
 }
 

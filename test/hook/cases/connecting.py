@@ -160,3 +160,52 @@ def threads_connect_at_once():
     accepted = [server.accept() for _ in range(80)]
     clients = [client for wait in waits for client in wait()]
     return {client.getsockname() for client in clients} == {peer for _, peer in accepted}
+
+
+def hurry():
+    """Connects in quick succession, after which the hook expects prompt answers."""
+    with serving() as server:
+        for _ in range(30):
+            client_of(server).close()
+            server.accept()[0].close()
+
+
+@case
+def a_slow_connect_after_quick_ones_is_interrupted_and_goes_on():
+    seen = []
+    for delay in (0.001, 0.05):
+        server, client = full_listener(), tcp((IPPROTO_TCP, socket.TCP_NODELAY, 1))
+        arguments = client.fileno(), packed(server.getsockname()), 16
+        hurry()
+        signals_every(delay, restart=False)
+        interrupted = c_outcome("connect", *arguments)
+        stop_signals()
+        seen += [interrupted, ready(client, POLLOUT, GLANCE), outcome(client.getpeername)]
+        server.accept()
+        seen += [ready(client, POLLOUT), client.send(b"first"), client.getsockopt(IPPROTO_TCP, socket.TCP_NODELAY)]
+        seen.append(server.accept()[0].recv(100))
+    return seen
+
+
+@case
+def refusals_and_resets_after_quick_connects():
+    server, client = serving(), tcp((IPPROTO_IP, socket.IP_TTL, 9))
+    hurry()
+    seen = [outcome(client.connect, dead_address()), outcome(client.connect, server.getsockname())]
+    seen.append(client.getsockopt(IPPROTO_IP, socket.IP_TTL))
+    reset(server.accept()[0])
+    seen.append(outcome(client.recv, 1))
+    server = full_listener()
+    hurry()
+    threading.Timer(GLANCE, server.close).start()
+    return seen, outcome(tcp().connect, server.getsockname())
+
+
+@case
+def a_socket_without_options_has_the_hosts_defaults():
+    names = [(IPPROTO_TCP, getattr(socket, f"TCP_{name}")) for name in "NODELAY CORK KEEPIDLE KEEPINTVL KEEPCNT".split()]
+    names += [(IPPROTO_IP, socket.IP_TOS), REUSE_PORT[:2], REUSE_ADDRESS[:2]]
+    server, shared = serving(), tcp()
+    in_child(lambda: shared.setsockopt(IPPROTO_TCP, socket.TCP_CORK, 1))()
+    shared.connect(server.getsockname())
+    return [[client.getsockopt(*name) for name in names] for client in (client_of(server), shared)]

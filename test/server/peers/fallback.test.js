@@ -85,10 +85,10 @@ test("a dial that joins a handshake which has stalled does not take that for sil
   await until(() => [...client.connections.all][0].connection.stats().packetsReceived > 0, "the answer");
   const second = start();
   first.cancel();
-  second.checkSilence();
+  second.remind();
   assert.deepEqual(failures, []);
   client.transport = { ...client.transport, handshakeTimeout: 0 };
-  second.checkSilence();
+  second.remind();
   assert.deepEqual(
     failures.map(({ kind, useTcp }) => [kind, useTcp]),
     [["no-answer", false]],
