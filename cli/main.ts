@@ -66,8 +66,9 @@ async function main([word, ...rest]: readonly string[]): Promise<void> {
 function fail(error: unknown): never {
   // `quicify ... | head` is no failure of ours; 141 is what death by SIGPIPE looks like.
   if (codeOf(error) === "EPIPE" && (error as NodeJS.ErrnoException).syscall === "write") process.exit(141);
-  console.error("quicify:", error instanceof UserError ? error.message : error);
-  process.exit(error instanceof UserError ? error.status : 70);
+  const told = codeOf(error) === "ERR_DLOPEN_FAILED" ? new UserError((error as Error).message) : error;
+  console.error("quicify:", told instanceof UserError ? told.message : told);
+  process.exit(told instanceof UserError ? told.status : 70);
 }
 
 process.on("uncaughtException", fail);

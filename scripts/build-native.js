@@ -1,4 +1,5 @@
-// Compiles the C targets that scripts/targets/*.json describe, where their output is missing or stale.
+// Compiles the C targets that scripts/targets/*.json describe, where their output is missing or stale
+// (with --force, all).
 // It needs a C compiler and nothing else. CC, CFLAGS and --out DIR give cross and sanitizer builds.
 //
 // A target is { output, sources, flags?, libraries?, nodeHeaders?, needsHeader? }. A source that names a
@@ -11,7 +12,7 @@ import { parseArgs } from "node:util";
 
 const root = path.resolve(import.meta.dirname, "..");
 const { values: options, positionals: only } = parseArgs({
-  options: { out: { type: "string", default: path.join(root, "build") } },
+  options: { out: { type: "string", default: path.join(root, "build") }, force: { type: "boolean" } },
   allowPositionals: true,
 });
 const [compiler, ...compilerFlags] = `${process.env.CC || "cc"} ${process.env.CFLAGS ?? ""}`
@@ -76,7 +77,7 @@ function build(target, description) {
   );
   const includes = (target.flags ?? []).filter((flag) => flag.startsWith("-I")).map((flag) => flag.slice(2));
   const inputs = [description, ...withHeaders(sources, includes)];
-  if (inputs.every((file) => modified(file) < modified(output))) return;
+  if (!options.force && inputs.every((file) => modified(file) < modified(output))) return;
   if (target.needsHeader && !isAvailable(target)) return;
 
   // A running program may have the old file mapped, so the new one replaces it by name.

@@ -13,8 +13,14 @@ import { QuicApi } from "./socket-api/index.js";
 import { statusOf } from "./status.js";
 import { tuneProcess } from "./tuning.js";
 
+type Web = typeof import("./http/site.js");
+
+/** Node 21, and Node 22 before 22.12, cannot require an ES module. */
+const canRequire = "require_module" in process.features && process.features.require_module;
+const earlyWeb: Web | undefined = canRequire ? undefined : await import("./http/site.js");
+
 /** Node's HTTP and TLS modules would cost every server time and memory, and a listen is answered within its turn. */
-const loadWeb = (): typeof import("./http/site.js") => createRequire(import.meta.url)("./http/site.js");
+const loadWeb = (): Web => earlyWeb ?? createRequire(import.meta.url)("./http/site.js");
 
 function openControl(hub: Hub, path: string, quicApi: QuicApi, escapes: Escapes, onDemand: boolean): Control {
   const allowUsers = hub.settings.allowUser.map(uidOf);

@@ -22,12 +22,12 @@ export default defineCommand({
     if (flags.gnutls && !fs.existsSync(library)) {
       throw new UserError(
         "quicify was built without GnuTLS. Install its headers (Debian: apt install libgnutls28-dev), " +
-          "then build or install quicify again",
+          "then install quicify again",
       );
     }
     const folder = path.dirname(library);
     const words = [
-      `-I${path.resolve(folder, "../libquic")}`,
+      `-I${path.resolve(import.meta.dirname, "../../../libquic")}`,
       `-L${folder}`,
       `-Wl,-rpath,${folder}`,
       `-l${name}`,

@@ -3,14 +3,13 @@
 import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
-import { messageOf, printable } from "../../src/core.js";
+import { messageOf, nativePath, printable } from "../../src/core.js";
 import { LabError } from "../error.js";
 import { Child } from "./child.js";
 
 export const PACKAGE_ROOT = path.resolve(import.meta.dirname, "../../..");
 
-export const nativeTool = (name: "link" | "load" | "floor"): string =>
-  path.join(PACKAGE_ROOT, "build", `quicify-${name}`);
+export const nativeTool = (name: "link" | "load" | "floor"): string => nativePath(`quicify-${name}`);
 
 const exitFor = (signal: NodeJS.Signals): never => process.exit(128 + os.constants.signals[signal]);
 

@@ -119,7 +119,7 @@ static void preload(const struct plan *plan, struct program program, char *libra
   filter_t filter = filter_present();
   char *spare = filter == FILTER_NET || !plan->state ? NULL : spare_library(plan->state);
   set_preload(spare ?: library);
-  if (spare) setenv(INSTALLED_VARIABLE, installed("build"), 1);
+  if (spare) setenv(INSTALLED_VARIABLE, native_folder(), 1);
   if (filter != FILTER_NONE) setenv(NET_VARIABLE, "1", 1);
   if (program.links_asan) setenv(ASAN_VARIABLE, text(ASAN_ANY_ORDER ":%s", getenv(ASAN_VARIABLE) ?: ""), 1);
 }
@@ -140,7 +140,7 @@ static __attribute__((noreturn)) void launch(int count, char **arguments) {
   int error = program_find(plan.argv[0], path);
   if (error) cannot_run(plan.argv[0], error);
   struct program program = program_inspect(path);
-  char *library = installed("build/" LIBRARY_NAME);
+  char *library = text("%s/" LIBRARY_NAME, native_folder());
   config->behind_preload = !choose_supervisor(plan.hook, path, program.kind, library);
 
   if (getpid() == 1) relay_as_init(config->socket);

@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <libgen.h>
 #include <limits.h>
 #include <signal.h>
 #include <stdarg.h>
@@ -34,20 +35,41 @@ char *text(const char *format, ...) {
   return result;
 }
 
+char *native_folder(void) {
+  char self[PATH_MAX] = "";
+  if (readlink("/proc/self/exe", self, sizeof self - 1) < 0) fail("/proc must be mounted: %m.");
+  return text("%s", dirname(self));
+}
+
 char *installed(const char *relative) {
-  char root[PATH_MAX] = "";
-  if (readlink("/proc/self/exe", root, sizeof root - 1) < 0) fail("/proc must be mounted: %m.");
-  // The launcher is ROOT/build/NAME.
-  for (int level = 0; level < 2 && strrchr(root, '/'); level++) *strrchr(root, '/') = '\0';
-  return text("%s/%s", root, relative);
+  // That folder is ROOT/build or ROOT/prebuilt/PROCESSOR.
+  char *folder = native_folder();
+  bool packed = strcmp(strrchr(folder, '/'), "/build") != 0;
+  char *parent = dirname(folder);
+  if (packed && !strcmp(strrchr(parent, '/'), "/prebuilt")) parent = dirname(parent);
+  return text("%s/%s", parent, relative);
 }
 
 bool make_parents(char *path) {
   for (char *slash = path; (slash = strchr(slash + 1, '/')); *slash = '/') {
     *slash = '\0';
-    if (mkdir(path, 0700) < 0 && errno != EEXIST) return false;
+    if (mkdir(path, 0700) == 0)
+      leave_to_owner(open(path, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC));
+    else if (errno != EEXIST)
+      return false;
   }
   return true;
+}
+
+// As in server/config/write.ts.
+void leave_to_owner(int fd) {
+  char real[PATH_MAX] = "";
+  struct stat folder;
+  if (fd < 0) return;
+  if (geteuid() == 0 && readlink(text("/proc/self/fd/%d", fd), real, sizeof real - 1) > 0 &&
+      stat(dirname(real), &folder) == 0 && folder.st_uid != 0 && !(folder.st_mode & S_ISVTX))
+    (void)!fchown(fd, folder.st_uid, folder.st_gid);
+  close(fd);
 }
 
 static char *command_line;

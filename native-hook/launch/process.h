@@ -13,11 +13,17 @@ __attribute__((noreturn, format(printf, 1, 2))) void fail(const char *format, ..
 // A string that is never freed.
 __attribute__((format(printf, 1, 2))) char *text(const char *format, ...);
 
+// Where the launcher and the hook are.
+char *native_folder(void);
+
 // A path within the installation, such as "dist/cli/main.js".
 char *installed(const char *relative);
 
 // Makes the folders above `path`, for this user alone. On failure `path` is cut to the one at fault.
 bool make_parents(char *path);
+
+// Gives a file that root has just made in a user's folder to that user, and closes it.
+void leave_to_owner(int fd);
 
 // A process that stays behind takes a name of its own, so that nobody who looks for the program finds it.
 void note_command_line(int count, char **words);

@@ -43,6 +43,7 @@ static int open_log(char *path) {
   if (!make_parents(path)) cannot_log(path);
   struct stat status;
   if (stat(path, &status) == 0 && status.st_size > MAX_LOG_SIZE) rename(path, text("%s.old", path));
+  leave_to_owner(open(path, O_RDONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600));
   int log = open(path, O_RDWR | O_APPEND | O_CREAT | O_CLOEXEC, 0600);
   if (log < 0) cannot_log(path);
   return private_fd(log, path);

@@ -19,7 +19,7 @@ enum { KEPT_SECONDS = 30 * 24 * 3600 };
 
 static bool copy(const char *name, const char *folder) {
   const char *target = text("%s/%s", folder, name), *draft = text("%s.%d", target, getpid());
-  OWNED(from, open(installed(text("build/%s", name)), O_RDONLY | O_CLOEXEC));
+  OWNED(from, open(text("%s/%s", native_folder(), name), O_RDONLY | O_CLOEXEC));
   OWNED(to, from < 0 ? -1 : open(draft, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0755));
   if (to < 0) return false;
   ssize_t count;
@@ -61,7 +61,7 @@ static bool is_safe(char *path) {
 
 char *spare_library(const char *state) {
   struct stat library, launcher;
-  if (stat(installed("build/" LIBRARY_NAME), &library) < 0 || stat("/proc/self/exe", &launcher) < 0)
+  if (stat(text("%s/" LIBRARY_NAME, native_folder()), &library) < 0 || stat("/proc/self/exe", &launcher) < 0)
     return NULL;
   char *folder =
       text("%s/hook/%llx-%llx-%llx", state, (long long)library.st_ino,

@@ -10,9 +10,43 @@ import { MAX_FILE_BYTES, readTextIfPresent } from "./read.js";
 
 const LOCK_PATIENCE = 60_000;
 
+const { O_CREAT, O_DIRECTORY, O_EXCL, O_NOFOLLOW } = fs.constants;
+const STICKY = 0o1000;
+
+/**
+ * What root has just made in a user's folder becomes that user's. `sudo` can pass on HOME, and a private file of
+ * root's would lock the user out of their own home. The folder is found from the descriptor, so no link misleads.
+ */
+function leaveToOwner(fd: number): number {
+  if (process.geteuid?.() !== 0) return fd;
+  try {
+    const { uid, gid, mode } = fs.statSync(path.dirname(fs.readlinkSync(`/proc/self/fd/${fd}`)));
+    if (uid !== 0 && !(mode & STICKY)) fs.fchownSync(fd, uid, gid);
+  } catch {
+    // Without /proc or the right to change owners, it stays root's.
+  }
+  return fd;
+}
+
+function makeFolder(folder: string): void {
+  if (fs.existsSync(folder)) return;
+  makeFolder(path.dirname(folder));
+  if (fs.mkdirSync(folder, { recursive: true, mode: 0o700 }))
+    fs.closeSync(leaveToOwner(fs.openSync(folder, O_DIRECTORY | O_NOFOLLOW)));
+}
+
+function openOrMake(file: string, flags: number, mode: number): number {
+  try {
+    return leaveToOwner(fs.openSync(file, flags | O_CREAT | O_EXCL, mode));
+  } catch (error) {
+    if (codeOf(error) !== "EEXIST") throw error;
+    return fs.openSync(file, flags | O_CREAT, mode);
+  }
+}
+
 function writing<Result>(file: string, step: () => Result): Result {
   try {
-    fs.mkdirSync(path.dirname(file), { recursive: true, mode: 0o700 });
+    makeFolder(path.dirname(file));
     return step();
   } catch (error) {
     throw new UserError(`cannot write ${printable(file)}: ${causeOf(error)}`);
@@ -25,7 +59,7 @@ function withDraft(
   publish: (draft: string, fd: number) => void,
 ): void {
   const draft = `${file}.${randomUUID()}`;
-  const fd = fs.openSync(draft, "wx", 0o600);
+  const fd = leaveToOwner(fs.openSync(draft, "wx", 0o600));
   try {
     fs.writeFileSync(fd, content);
     fs.fsyncSync(fd);
@@ -68,7 +102,7 @@ export async function withLock<Result>(
   work: () => Result | Promise<Result>,
 ): Promise<Result> {
   const { tryLock } = loadAddon<{ tryLock(fd: number): number }>("server.node");
-  const fd = writing(lockFile, () => fs.openSync(lockFile, fs.constants.O_CREAT, 0o644));
+  const fd = writing(lockFile, () => openOrMake(lockFile, fs.constants.O_RDONLY, 0o644));
   try {
     const deadline = performance.now() + LOCK_PATIENCE;
     for (let result = tryLock(fd); result !== 0; result = tryLock(fd)) {

@@ -23,16 +23,25 @@ export class QuicDuplex extends Duplex {
   private onWritten: Callback | undefined;
   private wanted = false;
   private ended = false;
+  /** The peer has all that it will get. */
+  private sent: boolean;
   /** Why nothing more can be written. */
   private writeError: Error | undefined;
   private resetCode = 0;
 
-  constructor(readonly stream: Stream) {
+  /** `onSettled` is called once the stream needs its connection no more, though bytes may be left to read. */
+  constructor(
+    readonly stream: Stream,
+    private onSettled?: () => void,
+  ) {
     const oneWay = (stream.id & 2) !== 0;
     const ours = (stream.id & 1) === (stream.connection.role === "server" ? 1 : 0);
     // Node takes these two options, though its types leave them out.
     super({ highWaterMark: CHUNK, ...{ readable: !(oneWay && ours), writable: !(oneWay && !ours) } });
     this.ended = oneWay && ours;
+    this.sent = oneWay && !ours;
+    // What came with the stream's first packet may be all of it.
+    process.nextTick(() => this.settle());
     stream.handler = {
       onReadable: () => this.pull(),
       onWritable: () => this.proceed(),
@@ -69,7 +78,11 @@ export class QuicDuplex extends Duplex {
 
   override _final(callback: Callback): void {
     this.stream.end();
-    this.onWritten = callback;
+    this.onWritten = () => {
+      this.sent = true;
+      callback();
+      this.settle();
+    };
     this.proceed();
   }
 
@@ -77,6 +90,14 @@ export class QuicDuplex extends Duplex {
     this.stream.stopSending(this.resetCode);
     this.stream.reset(this.resetCode);
     callback(error);
+    this.settle();
+  }
+
+  private settle(): void {
+    const { onSettled } = this;
+    if (!onSettled || !(this.destroyed || (this.sent && (this.ended || this.stream.complete)))) return;
+    this.onSettled = undefined;
+    onSettled();
   }
 
   private pull(): void {
@@ -86,6 +107,7 @@ export class QuicDuplex extends Duplex {
       stream.read(chunk);
       this.wanted = this.push(chunk);
     }
+    this.settle();
     if (this.ended || !stream.complete || stream.readable > 0 || this.destroyed) return;
     this.ended = true;
     this.push(null);
@@ -110,6 +132,8 @@ export class QuicDuplex extends Duplex {
   /** The error waits until the peer's answer has been read, since it would destroy both directions. */
   private failWrites(error: Error): void {
     this.writeError ??= error;
+    this.sent = true;
+    this.settle();
     this.once("end", () => this.proceed());
     this.proceed();
   }

@@ -1,5 +1,6 @@
 // Tells clients when this host's links, addresses or routes have changed.
 import { loadAddon } from "../addon/load.js";
+import { ownDescriptor } from "./descriptors.js";
 import { Ready, reactor } from "./reactor.js";
 
 /** Changes come in bursts: an address, then its routes. In milliseconds. */
@@ -28,6 +29,7 @@ export function watchRoutes(watcher: () => void): void {
   started = true;
   const fd = addon.routeWatchOpen();
   if (fd < 0) return;
+  ownDescriptor(fd);
   const onReady = (): void => {
     addon.routeWatchDrain(fd);
     suspectRoutes();

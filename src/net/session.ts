@@ -1,7 +1,7 @@
 // A connection for Node programs: events, promises and Node streams.
 import { EventEmitter } from "node:events";
 import type { Address } from "../quic/address.js";
-import type { Connection } from "../quic/api.js";
+import type { Connection, Stream } from "../quic/api.js";
 import type { QuicError } from "../quic/errors.js";
 import type { HandshakeSummary } from "../tls/handshake.js";
 import { QuicDuplex } from "./duplex.js";
@@ -21,6 +21,14 @@ interface Opening {
   readonly unidirectional: boolean;
   resolve(stream: QuicDuplex): void;
   reject(error: Error): void;
+}
+
+function bytesOf(data: string | ArrayBuffer | ArrayBufferView): Uint8Array {
+  if (data instanceof Uint8Array) return data;
+  if (typeof data === "string") return Buffer.from(data);
+  if (ArrayBuffer.isView(data)) return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
+  if (data instanceof ArrayBuffer) return new Uint8Array(data);
+  throw new TypeError("a datagram must be text or bytes");
 }
 
 export class Session extends EventEmitter<SessionEvents> {
@@ -57,7 +65,7 @@ export class Session extends EventEmitter<SessionEvents> {
       onStreamCredit: () => this.openWaiting(),
       onStream: (stream) => {
         // An error before anyone could listen is reported by "close".
-        this.unclaimed.push(this.track(new QuicDuplex(stream)).on("error", () => undefined));
+        this.unclaimed.push(this.track(stream).on("error", () => undefined));
         this.handOver();
       },
       // Later, so that the code which awaits `connect` can listen first.
@@ -92,12 +100,12 @@ export class Session extends EventEmitter<SessionEvents> {
     });
   }
 
-  /** False if the queue is full. Throws a RangeError above `connection.maxDatagramSize`. */
-  sendDatagram(bytes: Uint8Array): boolean {
-    return this.connection.sendDatagram(bytes);
+  /** Text goes as UTF-8. False if the queue is full. Throws a RangeError above `connection.maxDatagramSize`. */
+  sendDatagram(data: string | ArrayBuffer | ArrayBufferView): boolean {
+    return this.connection.sendDatagram(bytesOf(data));
   }
 
-  /** Closes once the open streams have ended. */
+  /** Closes once each stream is sent and has arrived whole. What has arrived can still be read. */
   close(code = 0, reason = ""): Promise<QuicError> {
     this.ending = { code, reason };
     this.closeIfIdle();
@@ -109,17 +117,21 @@ export class Session extends EventEmitter<SessionEvents> {
     this.connection.close(code, reason);
   }
 
-  private track(stream: QuicDuplex): QuicDuplex {
-    this.streams.add(stream);
-    return stream.once("close", () => {
-      this.streams.delete(stream);
+  private track(stream: Stream): QuicDuplex {
+    const duplex = new QuicDuplex(stream, () => {
+      this.streams.delete(duplex);
       this.closeIfIdle();
     });
+    this.streams.add(duplex);
+    return duplex;
   }
 
   private closeIfIdle(): void {
     const { ending } = this;
-    if (!ending || this.streams.size > 0 || this.openings.length > 0) return;
+    if (!ending || this.error || this.openings.length > 0) return;
+    // Nobody could end a stream that nobody is given.
+    const unwanted = this.listenerCount("stream") > 0 ? [] : this.unclaimed;
+    if (this.streams.size > unwanted.filter((stream) => this.streams.has(stream)).length) return;
     // The ping carries our last ACK, without which the peer's streams would fail rather than finish.
     this.connection.ping();
     setImmediate(() => this.destroy(ending.code, ending.reason));
@@ -134,7 +146,7 @@ export class Session extends EventEmitter<SessionEvents> {
     this.openings = this.openings.filter(({ unidirectional, resolve, reject }) => {
       const stream = this.connection.openStream(unidirectional);
       stream?.announce();
-      if (stream) resolve(this.track(new QuicDuplex(stream)));
+      if (stream) resolve(this.track(stream));
       else if (this.error) reject(this.error);
       return !stream && !this.error;
     });

@@ -1,11 +1,12 @@
 // One UDP socket, which sends and receives in batches.
-import { closeSync } from "node:fs";
+
 import { constants } from "node:os";
 import { loadAddon } from "../addon/load.js";
 import { type Address, formatAddress, isWildcard, type Route } from "../quic/address.js";
 import { arena } from "../quic/arena.js";
 import type { Report } from "../quic/errors.js";
 import type { Transmit } from "../quic/transmit.js";
+import { closeDescriptor, ownDescriptor } from "./descriptors.js";
 import { Ready, reactor, type Watcher } from "./reactor.js";
 import { reportOfIcmp } from "./reports.js";
 import { fromWords, hostAt, toWords, Word } from "./route-words.js";
@@ -72,7 +73,7 @@ export function sourceFor(remote: Address): string {
 
 export function isLocalHost(host: string): boolean {
   const fd = addon.udpBind(toWords({ host, port: 0 }), 0);
-  if (fd >= 0) closeSync(fd);
+  if (fd >= 0) closeDescriptor(fd);
   return fd >= 0;
 }
 
@@ -105,7 +106,7 @@ export class UdpSocket implements Watcher {
   ) {
     const { socketBuffer = DEFAULT_BUFFER } = options;
     if (!Number.isInteger(socketBuffer) || socketBuffer < 0 || socketBuffer >= 2 ** 31) {
-      if (typeof where === "number") closeSync(where);
+      if (typeof where === "number") closeDescriptor(where);
       throw new RangeError(`socketBuffer must be a whole number of bytes below 2^31, not ${socketBuffer}`);
     }
     const offload = options.offload ?? process.env.QUICIFY_NO_OFFLOAD !== "1";
@@ -121,8 +122,9 @@ export class UdpSocket implements Watcher {
       const flags = addon.udpPrepare(this.fd, words, socketBuffer, Number(offload));
       this.flags = checked(flags, "use a descriptor as a UDP socket") | (offload ? Send.Offload : 0);
       reactor.watch(this.fd, this, Ready.In);
+      ownDescriptor(this.fd);
     } catch (error) {
-      closeSync(this.fd);
+      closeDescriptor(this.fd);
       throw error;
     }
     this.address = fromWords(words);
@@ -152,7 +154,7 @@ export class UdpSocket implements Watcher {
     if (this.closed) return;
     this.closed = true;
     reactor.unwatch(this.fd);
-    closeSync(this.fd);
+    closeDescriptor(this.fd);
   }
 
   /** Returns zero, or the errno of a send that failed. */

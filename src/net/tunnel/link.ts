@@ -1,6 +1,6 @@
 // One TCP connection that carries datagrams, once the greetings are over. It keeps the kernel's queue to a few
 // milliseconds, so that the connection still chooses what goes next when there is room for it.
-import { closeSync } from "node:fs";
+
 import { constants } from "node:os";
 import { performance } from "node:perf_hooks";
 import type { Address, Link, Route } from "../../quic/address.js";
@@ -8,6 +8,7 @@ import { arena } from "../../quic/arena.js";
 import type { Budget } from "../../quic/streams/budget.js";
 import { Ecn, type Transmit } from "../../quic/transmit.js";
 import { EMPTY } from "../../quic/wire/codec.js";
+import { closeDescriptor, ownDescriptor } from "../descriptors.js";
 import { Ready, reactor, type Watcher } from "../reactor.js";
 import { SLOT, type SocketOwner } from "../udp-socket.js";
 import { type DatagramTaker, readFrames, writeFrames } from "./framing.js";
@@ -70,6 +71,7 @@ export class TunnelLink implements Link, Watcher, DatagramTaker {
     native.tunnelLimitQueue(fd, this.limit);
     reactor.watch(fd, this, Ready.In | Ready.ReadHangUp);
     reactor.hold(fd, false);
+    ownDescriptor(fd);
   }
 
   /** An open connection, whose handshake is over, goes by it. */
@@ -122,7 +124,7 @@ export class TunnelLink implements Link, Watcher, DatagramTaker {
     this.account();
     reactor.unwatch(this.fd);
     if (how === "reset") native.tunnelResetOnClose(this.fd);
-    closeSync(this.fd);
+    closeDescriptor(this.fd);
     this.wake?.();
   }
 

@@ -1,10 +1,11 @@
 // Keeps a client on a path that works: UDP while it does, and otherwise a tunnel.
-import { closeSync } from "node:fs";
+
 import type { Route } from "../../quic/address.js";
 import type { Connection, ConnectionStats } from "../../quic/api.js";
 import type { Report } from "../../quic/errors.js";
 import type { Budget } from "../../quic/streams/budget.js";
 import { BASE_DATAGRAM } from "../../quic/wire/header.js";
+import { closeDescriptor } from "../descriptors.js";
 import { type Driver, now } from "../driver.js";
 import { isLocalHost, sourceFor } from "../udp-socket.js";
 import { connectTunnel, type HttpProxy, TunnelError } from "./connect.js";
@@ -215,7 +216,7 @@ export class Pilot implements LinkOwner {
     const outcome = await connectTunnel(target, attempt.signal).catch((error: TunnelError) => error);
     const error = outcome instanceof TunnelError ? outcome : undefined;
     if (attempt.signal.aborted) {
-      if (typeof outcome === "number") closeSync(outcome);
+      if (typeof outcome === "number") closeDescriptor(outcome);
       return;
     }
     this.attempt = undefined;
