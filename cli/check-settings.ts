@@ -1,10 +1,12 @@
 // The checks that settings get only when they are used, made ahead of that.
 import { spawnSync } from "node:child_process";
+import fs from "node:fs";
 import { findHome } from "../server/config/paths.js";
 import { decodeText, readBytes, readTextIfPresent } from "../server/config/read.js";
 import { checkAuthorityFlags, runSettings, type ServerSettings } from "../server/config/settings.js";
 import { uidOf } from "../server/config/users.js";
 import { UserError } from "../server/errors.js";
+import { loadIdentity, loadSecret, ownDatesFault } from "../server/trust/identity.js";
 import { SharedKeys } from "../server/trust/psk-file.js";
 import { nativePath, printable } from "../src/core.js";
 
@@ -37,4 +39,17 @@ export async function checkOtherSettings(settings: ServerSettings): Promise<void
   checkAuthorityFlags(settings);
   if (settings.psk) new SharedKeys(settings.psk, decodeText(readBytes(settings.psk)));
   await checkRules(settings.config);
+}
+
+/** Reads every file that the settings name, and makes none. */
+export async function checkSettings(settings: ServerSettings): Promise<void> {
+  const home = findHome();
+  const isNamed = settings.cert || settings.key || settings.signer !== "key";
+  const identity = isNamed || fs.existsSync(home.identity) ? await loadIdentity(home, settings) : undefined;
+  if (settings.secret) loadSecret(home, settings.secret);
+  const { Authority } = await import("../server/trust/authority.js");
+  const authority = await Authority.load(settings, readBytes);
+  const outOfDate = (identity && ownDatesFault(identity)) ?? authority?.datesFault();
+  if (outOfDate) throw new UserError(`${outOfDate}; renew it, or correct the clock`);
+  await checkOtherSettings(settings);
 }

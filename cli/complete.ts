@@ -25,6 +25,11 @@ function candidates(entry: Command | Group | undefined, before: readonly string[
   }
   if (entry.runsProgram && parseSoFar(entry, before)?.operands.length) return [];
   const flags = Object.entries(entry.flags).filter(([, flag]) => !flag.hidden);
+  const joined = /^(--[^=]+)=/.exec(word)?.[1];
+  if (joined) {
+    const [, flag] = flags.find(([key]) => `--${flagName(key)}` === joined) ?? [];
+    return flag?.kind?.choices?.map((choice) => `${joined}=${choice}`) ?? [];
+  }
   if (word.startsWith("-")) return [...flags.map(([key]) => `--${flagName(key)}`), "--help"];
   const [, open] =
     flags.find(([key, flag]) => [`--${flagName(key)}`, `-${flag.short}`].includes(before.at(-1) ?? "")) ?? [];

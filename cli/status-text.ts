@@ -2,6 +2,7 @@
 import type { ConnectionStatus, Program, Status } from "../server/status.js";
 import { printable } from "../src/core.js";
 import { columns } from "./columns.js";
+import { isOlderThanCommand, releaseOf, versionLine } from "./version.js";
 
 /** More rows than this in a table are left to --json. */
 const MAX_ROWS = 50;
@@ -40,7 +41,17 @@ function connectionRow(one: ConnectionStatus): string[] {
   ];
 }
 
-export function statusText(status: Status): string {
+function headingOf(status: Status, restart: string): string {
+  const { pid, uptimeSeconds, id, draining } = status;
+  const heading = `Server ${pid}, version ${printable(releaseOf(status))}, up for ${uptimeSeconds} s, as ${id}`;
+  if (draining)
+    return `${heading}\nIt is draining: it takes no new socket, and ends when the open ones have.`;
+  if (!isOlderThanCommand(status)) return heading;
+  return `${heading}\nIt is older than this command (${versionLine()}). To replace it: ${restart}`;
+}
+
+/** `restart` is the command that would replace this server. */
+export function statusText(status: Status, restart = "quicify restart"): string {
   const { listeners, connections, fallbacks, failures, escapes = [] } = status;
   const escapeLines = escapes.map(({ time, program, reason, fix, count }) => {
     const said = `${printable(program, 400)} ${printable(reason, 400)}`;
@@ -85,6 +96,8 @@ export function statusText(status: Status): string {
     ...(escapes.length > 0 ? [["Not fully bridged", ...escapeLines].join("\n")] : []),
     ...(failures.length > 0 ? [["Recent failures", ...failureLines].join("\n")] : []),
   ];
-  const heading = `Server ${status.pid}, up for ${status.uptimeSeconds} s, as ${status.id}`;
-  return [heading, ...(sections.length > 0 ? sections : ["No listener and no connection."])].join("\n\n");
+  return [
+    headingOf(status, restart),
+    ...(sections.length > 0 ? sections : ["No listener and no connection."]),
+  ].join("\n\n");
 }

@@ -1,6 +1,15 @@
-import { readBytes } from "../server/config/read.js";
+import { readRelease } from "../server/release.js";
+import type { Status } from "../server/status.js";
 
-export function versionLine(): string {
-  const manifest = readBytes(`${import.meta.dirname}/../../package.json`).toString();
-  return `quicify ${(JSON.parse(manifest) as { version: string }).version}`;
+/** It was the last whose servers do not give their version. */
+const FIRST_RELEASE = "0.1.0";
+
+export const versionLine = (): string => `quicify ${readRelease().release}`;
+
+export const releaseOf = (status: Status): string => status.release ?? FIRST_RELEASE;
+
+export function isOlderThanCommand(status: Status): boolean {
+  const { release, installed } = readRelease();
+  const order = releaseOf(status).localeCompare(release, "en", { numeric: true });
+  return order === 0 ? (status.installed ?? "") < installed : order < 0;
 }

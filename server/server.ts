@@ -1,5 +1,6 @@
 // The bridge server: the control socket of hooked programs, joined to the QUIC side.
 import { createRequire } from "node:module";
+import { resolve } from "node:path";
 import type { Given } from "./config/flags.js";
 import { defaultSocket, findHome } from "./config/paths.js";
 import type { PlanRequest } from "./config/plan-service.js";
@@ -9,6 +10,7 @@ import { exitWith, type Front, runService } from "./lifecycle.js";
 import { type Control, serveControl } from "./local/index.js";
 import { endWhenUnused, revivalCommand } from "./on-demand.js";
 import type { Hub } from "./peers/hub.js";
+import { readRelease } from "./release.js";
 import { QuicApi } from "./socket-api/index.js";
 import { statusOf } from "./status.js";
 import { tuneProcess } from "./tuning.js";
@@ -24,12 +26,20 @@ const loadWeb = (): Web => earlyWeb ?? createRequire(import.meta.url)("./http/si
 
 function openControl(hub: Hub, path: string, quicApi: QuicApi, escapes: Escapes, onDemand: boolean): Control {
   const allowUsers = hub.settings.allowUser.map(uidOf);
+  // An upgrade replaces the files, so they are read now.
+  const standing = { ...readRelease(), socket: resolve(path) };
   const command = (request: unknown): unknown => {
     const name = (request as { command?: unknown } | null)?.command;
     if (name === "plan")
       return import("./config/plan-service.js").then(({ planFor }) => planFor(request as PlanRequest, path));
+    if (name === "socket") return { socket: standing.socket };
     if (name !== "status") return { error: "no such command" };
-    return { ...statusOf(hub, control.fallbacks(), quicApi.connections), escapes: escapes.recent() };
+    return {
+      ...statusOf(hub, control.fallbacks(), quicApi.connections),
+      escapes: escapes.recent(),
+      ...standing,
+      draining: control.draining,
+    };
   };
   const quicCall = quicApi.call.bind(quicApi);
   const revival = onDemand ? revivalCommand(path, hub.settings.config) : undefined;

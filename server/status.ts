@@ -8,6 +8,7 @@ import type { StreamChannel } from "./peers/channel.js";
 import type { FailureRecord } from "./peers/failures.js";
 import type { Hub } from "./peers/hub.js";
 import { pathOf } from "./peers/tunnels.js";
+import type { Release } from "./release.js";
 
 const STATUS_VERSION = 1;
 
@@ -53,7 +54,15 @@ export interface ConnectionStatus extends Ends {
   readonly sockets: readonly SocketStatus[];
 }
 
-export interface Status {
+/** A server of the first release sends no `escapes`, and nothing of this. */
+interface Standing extends Release {
+  /** The control socket's path. */
+  readonly socket: string;
+  /** It has left that path to the next server, and finishes its open sockets. */
+  readonly draining: boolean;
+}
+
+export interface Status extends Partial<Standing> {
   readonly version: typeof STATUS_VERSION;
   readonly id: string;
   readonly pid: number;
@@ -66,7 +75,6 @@ export interface Status {
   readonly connections: readonly ConnectionStatus[];
   readonly fallbacks: readonly (Ends & Program)[];
   readonly failures: readonly FailureRecord[];
-  /** A server of the first release sends none. */
   readonly escapes?: readonly Escape[];
 }
 

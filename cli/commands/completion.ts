@@ -6,12 +6,20 @@ import { complete, PROGRAM_NEXT } from "../complete.js";
 
 // Each script asks the program itself, so it never falls behind it. No answer leaves file names to the shell.
 const SCRIPTS = {
+  // bash splits words at ":" and "=", and replaces only the last part, which is $2.
   bash: `_quicify() {
-  local found
-  found=$(quicify completion --words -- "\${COMP_WORDS[@]:1:COMP_CWORD}" 2>/dev/null)
-  [[ $? -ne ${PROGRAM_NEXT} ]] || found=$(compgen -c -- "\${COMP_WORDS[COMP_CWORD]}")
+  local found word words=() rest=\${COMP_LINE:0:COMP_POINT} part=\${2-\${COMP_WORDS[COMP_CWORD]}}
+  for word in "\${COMP_WORDS[@]:0:COMP_CWORD+1}"; do
+    if [[ \${#words[@]} -gt 0 && -n $COMP_LINE && $rest != [[:space:]]* ]]; then words[-1]+=\${rest:0:\${#word}}
+    else rest=\${rest#"\${rest%%[![:space:]]*}"}; [[ -z $COMP_LINE ]] || word=\${rest:0:\${#word}}; words+=("$word")
+    fi
+    rest=\${rest:\${#word}}
+  done
+  found=$(quicify completion --words -- "\${words[@]:1}" 2>/dev/null)
+  [[ $? -ne ${PROGRAM_NEXT} ]] || found=$(compgen -c -- "\${words[-1]}")
   COMPREPLY=()
   [[ -z $found ]] || mapfile -t COMPREPLY <<<"$found"
+  COMPREPLY=("\${COMPREPLY[@]#"\${words[-1]%"$part"}"}")
 }
 complete -o default -F _quicify quicify`,
   zsh: `_quicify() {
@@ -19,7 +27,7 @@ complete -o default -F _quicify quicify`,
   found=$(quicify completion --words -- "\${(@)words[2,CURRENT]}" 2>/dev/null)
   if (( $? == ${PROGRAM_NEXT} )); then _command_names -e
   elif [[ -n $found ]]; then compadd -- "\${(@f)found}"
-  else _files
+  else compset -P 1 -- '--*='; _files
   fi
 }
 compdef _quicify quicify`,

@@ -1,12 +1,8 @@
-import fs from "node:fs";
 import { formatConfig } from "../../server/config/config-file.js";
 import type { Given } from "../../server/config/flags.js";
 import { defaultSocket, findHome, serverLog } from "../../server/config/paths.js";
-import { readBytes } from "../../server/config/read.js";
 import { gatherSettings, SECTIONS, serverSettings } from "../../server/config/settings.js";
-import { UserError } from "../../server/errors.js";
-import { loadIdentity, loadSecret, ownDatesFault } from "../../server/trust/identity.js";
-import { checkOtherSettings } from "../check-settings.js";
+import { checkSettings } from "../check-settings.js";
 import { columns } from "../columns.js";
 import { defineCommand, type Group } from "../command.js";
 
@@ -22,16 +18,7 @@ const check = defineCommand({
   ],
   async run({ operands }) {
     const chosen: Given = operands.length > 0 ? { config: operands } : {};
-    const settings = await serverSettings(chosen);
-    const home = findHome();
-    const isNamed = settings.cert || settings.key || settings.signer !== "key";
-    const identity = isNamed || fs.existsSync(home.identity) ? await loadIdentity(home, settings) : undefined;
-    if (settings.secret) loadSecret(home, settings.secret);
-    const { Authority } = await import("../../server/trust/authority.js");
-    const authority = await Authority.load(settings, readBytes);
-    const outOfDate = (identity && ownDatesFault(identity)) ?? authority?.datesFault();
-    if (outOfDate) throw new UserError(`${outOfDate}; renew it, or correct the clock`);
-    await checkOtherSettings(settings);
+    await checkSettings(await serverSettings(chosen));
     const given = {
       server: await gatherSettings("server", chosen),
       run: await gatherSettings("run", chosen),

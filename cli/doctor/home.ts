@@ -3,7 +3,7 @@ import type { X509Certificate } from "node:crypto";
 import fs from "node:fs";
 import path from "node:path";
 import type { Given } from "../../server/config/flags.js";
-import { defaultSocket, findHome } from "../../server/config/paths.js";
+import { defaultSocket, findHome, serverLog } from "../../server/config/paths.js";
 import { readBytes } from "../../server/config/read.js";
 import { type ServerSettings, serverSettings } from "../../server/config/settings.js";
 import { UserError } from "../../server/errors.js";
@@ -12,6 +12,7 @@ import { loadIdentity, loadSecret } from "../../server/trust/identity.js";
 import { readTrust } from "../../server/trust/trust-file.js";
 import { printable } from "../../src/core.js";
 import { checkOtherSettings } from "../check-settings.js";
+import { forShell } from "../for-shell.js";
 import { type Checks, type Finding, fail, ok, warn } from "./finding.js";
 
 const DAY = 86_400_000;
@@ -27,8 +28,6 @@ async function orMend(mend: string, check: () => Promise<Finding[]> | Finding[])
   }
 }
 
-const forShell = (file: string): string =>
-  printable(/^[\w./-]+$/.test(file) ? file : `'${file.replaceAll("'", `'"'"'`)}'`);
 const orElse = (findings: Finding[], says: string): Finding[] =>
   findings.length > 0 ? findings : [ok(says)];
 
@@ -107,6 +106,23 @@ function permissions(settings: ServerSettings): Finding[] {
   return orElse(findings, "keys are private, and only their owner can change what is trusted");
 }
 
+/** Version 0.1.0, run under sudo with the user's HOME, left such files. */
+function owners(): Finding[] {
+  const home = findHome();
+  const isRoots = (file: string): boolean => fs.existsSync(file) && fs.statSync(file).uid === 0;
+  const isInOwnFolder = (file: string): boolean =>
+    fs.statSync(path.dirname(file)).uid === process.geteuid?.();
+  const isUsable = (file: string): boolean => (fs.statSync(file).mode & 0o004) !== 0;
+  if (process.geteuid?.() === 0) return [];
+  const above = (file: string): string[] => (file === "/" ? [] : [file, ...above(path.dirname(file))]);
+  const files = new Set([home.identity, home.secret, home.trust, serverLog(home)].flatMap(above));
+  return [...files]
+    .filter((file) => isRoots(file) && isInOwnFolder(file) && !isUsable(file))
+    .map((file) =>
+      fail(`${printable(file)} is root's, and closed to you`, `sudo chown -R "$USER:" ${forShell(file)}`),
+    );
+}
+
 export async function homeChecks(given: Given): Promise<Checks> {
   let settings: ServerSettings | undefined;
   const configuration = await orMend("correct it; `quicify config check` tries it again", async () => {
@@ -116,6 +132,7 @@ export async function homeChecks(given: Given): Promise<Checks> {
     return [ok(fs.existsSync(file) ? printable(file) : "the defaults")];
   });
   const always = {
+    owners,
     configuration: () => configuration,
     trust: () => orMend("correct the file; until then no peer is trusted", trust),
   };

@@ -7,7 +7,7 @@ import { barPlots, goodputPlots, windowPlots } from "./plots.js";
 import { summaryTable } from "./summary.js";
 
 const STYLE = markup`
-body { font: 15px/1.5 system-ui, sans-serif; color: #1f2328; background: #f6f8fa; max-width: 1300px; margin: auto; padding: 8px 24px 48px }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1f2328; background: #f6f8fa; max-width: 1300px; margin: auto; padding: 8px min(24px, 3vw) 48px; overflow-wrap: anywhere }
 h2 { margin: 40px 0 4px; border-top: 1px solid #d0d7de; padding-top: 20px }
 p { max-width: 60em; margin: 6px 0 }
 .table { overflow-x: auto; margin: 16px 0 }
@@ -15,7 +15,7 @@ table { border-collapse: collapse; background: #fff; font-variant-numeric: tabul
 th, td { padding: 5px 14px; border: 1px solid #e3e6ea; text-align: right }
 th:first-child { text-align: left }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(480px, 100%), 1fr)); gap: 16px; margin: 16px 0 }
-svg { width: 100%; height: auto; border: 1px solid #e3e6ea; border-radius: 6px; box-sizing: border-box }
+svg { width: 100%; min-width: 0; height: auto; border: 1px solid #e3e6ea; border-radius: 6px; box-sizing: border-box }
 .warning { border-left: 4px solid #d4a72c; background: #fff8c5; padding: 4px 12px; white-space: pre-wrap }
 `;
 

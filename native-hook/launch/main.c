@@ -186,5 +186,6 @@ int main(int argc, char **argv) {
   note_command_line(argc, argv);
   if (argc > 2 && !strcmp(argv[1], SUPERVISE_FLAG)) launch_child(argv[2], argv + 3);
   if (argc == 2 && !strcmp(argv[1], ATTACH_FLAG) && getenv(HOOK_ENV_SOCKET)) attach();
+  if (argc > 2 && !strcmp(argv[1], BECOME_NODE_FLAG)) server_become(argv + 2);
   launch(argc - 1, argv + 1);
 }

@@ -49,17 +49,21 @@ static int open_log(char *path) {
   return private_fd(log, path);
 }
 
-static void become_server(const struct plan *plan, char *socket_path, int log, int alive) {
+void server_become(char *const argv[]) {
   // Inside another `run`, the server's own TCP sockets are not that one's to bridge.
   static const hook_config_t NO_HOOK;
   if (filter_present() == FILTER_NET) nest_enter(&NO_HOOK);
-  keep_only(log, log, alive, -1);
-  fcntl(alive, F_SETFD, 0);
   sigset_t none;
   sigemptyset(&none);
   sigprocmask(SIG_SETMASK, &none, NULL);
+  exec_node(argv);
+}
+
+static void become_server(const struct plan *plan, char *socket_path, int log, int alive) {
+  keep_only(log, log, alive, -1);
+  fcntl(alive, F_SETFD, 0);
   char *script = installed("dist/cli/main.js");
-  exec_node((char *[]){plan->node, script, "server", "-u", socket_path, "--on-demand", NULL});
+  server_become((char *[]){plan->node, script, "server", "-u", socket_path, "--on-demand", NULL});
 }
 
 static void start(const struct plan *plan, char *socket_path) {

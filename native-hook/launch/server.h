@@ -4,6 +4,12 @@
 #include "../config.h"
 #include "plan.h"
 
+// LAUNCHER --become-node NODE ARGUMENT... is how `quicify restart` reaches `server_become`.
+#define BECOME_NODE_FLAG "--become-node"
+
+// Becomes Node, outside the hook and the limits of whoever started us.
+__attribute__((noreturn)) void server_become(char *const argv[]);
+
 // Returns once the on-demand server answers, with the lease that keeps it running.
 void server_ensure(const struct plan *plan, hook_config_t *config);
 

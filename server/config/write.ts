@@ -130,3 +130,8 @@ export function updateText(file: string, change: (text: string | undefined) => s
     writeAtomically(file, text);
   });
 }
+
+/** Opens a log. A new one is private. */
+export function openToAppend(file: string): number {
+  return writing(file, () => openOrMake(file, fs.constants.O_WRONLY | fs.constants.O_APPEND, 0o600));
+}

@@ -47,7 +47,7 @@ export class Control implements RequestHandler {
   private readonly keeper: Keeper;
   private readonly dispatcher: Dispatcher;
   private requests: Requests;
-  private draining = false;
+  draining = false;
   /** Users who have shown the pass. Each of their requests must still have it. */
   private readonly passHolders = new Set<number>();
   private otherUsers: readonly number[] = [];
@@ -105,7 +105,7 @@ export class Control implements RequestHandler {
   onRequest(request: Request): void {
     try {
       const caller = this.identify(request);
-      if (this.draining && !ABOUT_A_CONNECTION.includes(request.type))
+      if (this.draining && request.type !== RequestType.Command && !ABOUT_A_CONNECTION.includes(request.type))
         throw new Refusal(errno.ENETDOWN, "the server is draining");
       if (request.type === RequestType.QuicApi) this.doorway.announceQuicSockets();
       if (request.type === RequestType.Command) this.runCommand(request, caller);

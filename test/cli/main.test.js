@@ -7,7 +7,8 @@ import { complete, PROGRAM_NEXT } from "#cli/complete";
 import { helpText } from "#cli/help";
 import { parseArguments, splitWords } from "#server/config/arguments";
 import { readValues } from "#server/config/flags";
-import { host, QUICIFY, ROOT, run } from "../support/processes.js";
+import { needs } from "../support/needs.js";
+import { host, QUICIFY, ROOT, run, start } from "../support/processes.js";
 
 function* leaves(name, entry) {
   if (!entry.commands) yield [name, entry];
@@ -97,4 +98,35 @@ test("the bash script completes through the program", async (t) => {
     COMP_WORDS=(quicify trust r) COMP_CWORD=2; _quicify; echo "\${COMPREPLY[*]}"`;
   const env = { PATH: `${path.dirname(QUICIFY)}:${process.env.PATH}` };
   assert.equal((await run(t, ["bash", "-c", script], { env })).stdout, "remove replace\n");
+});
+
+test("bash completes after a colon and an equals sign", needs("script"), async (t) => {
+  const machine = host(t);
+  const id = await host(t).id();
+  await machine.quicify(["trust", "add", id, "192.0.2.7"]);
+  const cases = [
+    ["run --hook=sy", "run --hook=syscall"],
+    ["run --hook=\ts", "run --hook=syscall"],
+    ["run --only 10.0.0.1:80 --hook=auto --fast-o", "run --only 10.0.0.1:80 --hook=auto --fast-open"],
+    ["run --only [::1]:80 --hook pre", "run --only [::1]:80 --hook preload"],
+    ["id --cert=tru", "id --cert=trust"],
+    [`trust remove ${id.slice(0, id.indexOf(":") + 3)}`, `trust remove ${id}`],
+  ];
+  // Control-A and Control-E make each completed line the argument of an echo.
+  const typed = cases.map(([line]) => `quicify ${line}\t\x01set -f; echo LINE \x05\n`).join("");
+  const input = `eval "$(quicify completion bash)"\n${typed}exit\n`;
+  const env = {
+    PATH: `${path.dirname(QUICIFY)}:${process.env.PATH}`,
+    QUICIFY_HOME: machine.home,
+    TERM: "dumb",
+    HISTFILE: "",
+  };
+  const shell = start(t, ["script", "-qc", "bash --norc -i", "/dev/null"], { env, cwd: machine.home });
+  await shell.waitFor(/[$#] $/);
+  shell.child.stdin.write(input);
+  const lines = [...(await shell.exited).stdout.matchAll(/^\r?LINE quicify (.*)/gm)].map(([, line]) => line);
+  assert.deepEqual(
+    lines,
+    cases.map(([, line]) => line),
+  );
 });
