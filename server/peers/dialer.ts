@@ -16,7 +16,7 @@ import {
 import { FallbackPolicy } from "./fallback.js";
 import { type Applicant, OutboundConnection, type Pool } from "./outbound.js";
 import { type Reminded, Reminders } from "./reminders.js";
-import { withTunnelFailure } from "./tunnels.js";
+import { late, withTunnelFailure } from "./tunnels.js";
 
 /** How often a dial looks at its peer's silence. A dial that may fall back gives up at the first look. */
 const PATIENCE = 3000;
@@ -164,11 +164,12 @@ class Attempt implements Dial, Applicant, Reminded {
     const { tunnel } = this.request;
     const unfit = found.absence === "silence" || found.kind === "blocked" || found.kind === "small-mtu";
     if (!tunnel) return unfit ? { ...found, mend: `${found.mend}; or ${USE_TUNNEL}` } : found;
-    const error = this.peer?.tunnelError;
+    const { peer } = this;
+    const error = peer && (peer.tunnelError ?? (peer.connection.route.link ? undefined : late(tunnel)));
     // With both ports closed, the program is simply not running.
     const telling =
       unfit || found.kind === "no-route" || (found.kind === "port-closed" && error?.fault !== "refused");
-    return error && telling ? withTunnelFailure(found, error, tunnel.port) : found;
+    return error && telling ? withTunnelFailure(found, error, tunnel) : found;
   }
 
   private finish(): boolean {

@@ -1,6 +1,13 @@
 // What the server knows of tunnels: their counts, which destinations have needed one, and why one failed.
 import { constants } from "node:os";
-import { type Address, type Budget, type Connection, formatAddress, type Route } from "../../src/core.js";
+import {
+  type Address,
+  type Budget,
+  type Connection,
+  formatAddress,
+  printable,
+  type Route,
+} from "../../src/core.js";
 import type { TunnelError, TunnelOptions } from "../../src/stack.js";
 import type { Log } from "../log.js";
 import type { TunnelRequest } from "./api.js";
@@ -60,15 +67,27 @@ export class Tunnels {
   }
 }
 
+type TunnelFailure = Pick<TunnelError, "fault" | "message">;
+
+/** For a tunnel that is still being opened when its dial ends. */
+export function late({ port, proxy }: TunnelRequest): TunnelFailure {
+  const who = proxy
+    ? `the proxy ${printable(formatAddress(proxy))}, or what is behind it,`
+    : `TCP port ${port}`;
+  return { fault: "unreachable", message: `${who} did not answer in time` };
+}
+
 /** The failure of a dial on UDP, with the reason why the tunnel did not help. */
 export function withTunnelFailure(
   found: Diagnosis,
-  { fault, message }: TunnelError,
-  port: number,
+  { fault, message }: TunnelFailure,
+  { port, proxy }: TunnelRequest,
 ): Diagnosis {
   const listener = "run the listener with `--also-tunnel`, and any `--tunnel-port` on both hosts";
   const mend = {
-    unreachable: `allow UDP, or TCP port ${port}, in the firewalls on the way, or name a \`--proxy\``,
+    unreachable: proxy
+      ? `check that the proxy is up, and can reach TCP port ${port} there`
+      : `allow UDP, or TCP port ${port}, in the firewalls on the way, or name a \`--proxy\``,
     refused: listener,
     foreign: listener,
     password: "give the proxy's user and password, as in `--proxy http://USER:PASSWORD@HOST:PORT`",

@@ -2,7 +2,7 @@
 // connection that no QUIC connection with a finished handshake goes by.
 import { closeSync, readFileSync } from "node:fs";
 import { constants } from "node:os";
-import type { Address, Route } from "../../quic/address.js";
+import { type Address, hostBytes, type Route } from "../../quic/address.js";
 import type { Budget } from "../../quic/streams/budget.js";
 import { type Driver, now } from "../driver.js";
 import { Ready, reactor, type Watcher } from "../reactor.js";
@@ -47,7 +47,7 @@ class Strangers {
     this.byHost.set(visit.origin, others.add(visit));
     this.limit ??= mostStrangers();
     if (++this.count <= this.limit) return;
-    let crowd = others;
+    let [crowd] = this.byHost.values();
     for (const visits of this.byHost.values()) if (visits.size > crowd.size) crowd = visits;
     const [oldest] = crowd;
     if (oldest.inUse) this.delete(oldest);
@@ -78,7 +78,8 @@ class Visit implements Watcher, LinkOwner {
     private readonly route: Route,
     private readonly other: ((fd: number) => void) | undefined,
   ) {
-    this.origin = route.remote.host;
+    // One IPv6 host may have a whole /64.
+    this.origin = hostBytes(route.remote.host).subarray(0, 8).join();
     reactor.watch(fd, this, Ready.In | Ready.ReadHangUp);
     reactor.hold(fd, false);
   }

@@ -22,9 +22,13 @@ const READ_END = 5 * SLOT;
 const FRAMING = 10 * SLOT;
 /** Then other descriptors get their turn. */
 const ROUNDS = 4;
-/** The kernel's queue holds this many milliseconds of the recent rate, within these numbers of bytes. */
-const QUEUE_TIME = 10;
+/** The kernel's queue holds some milliseconds of the recent rate: more while a busy host lets it run dry. */
+const LEAST_QUEUE_TIME = 10;
+const MOST_QUEUE_TIME = 50;
+const DRY_GROWTH = 1.5;
+const PERIOD_DECAY = 0.95;
 const LEAST_QUEUE = 8 * 1024;
+const FIRST_QUEUE = 32 * 1024;
 const MOST_QUEUE = 1024 * 1024;
 const RATE_PERIOD = 50;
 /** ACKs and probes are sent without room. While this many bytes wait for the kernel, they are dropped instead. */
@@ -40,7 +44,7 @@ export interface LinkOwner extends Pick<SocketOwner, "onDatagrams" | "flush"> {
 export class TunnelLink implements Link, Watcher, DatagramTaker {
   readonly route: Route;
   /** A closed link takes anything, so that the connection notices that nothing is answered. */
-  room = LEAST_QUEUE;
+  room = FIRST_QUEUE;
   rtt = 0;
   user: Link["user"];
   wake: Link["wake"];
@@ -49,7 +53,8 @@ export class TunnelLink implements Link, Watcher, DatagramTaker {
   refused = false;
   /** It counts as broken once it has brought this many more bytes. */
   allowance = Infinity;
-  private limit = LEAST_QUEUE;
+  private limit = FIRST_QUEUE;
+  private queueTime = LEAST_QUEUE_TIME;
   private periodStart = performance.now();
   private periodBytes = 0;
   private awaitsRoom = false;
@@ -137,8 +142,10 @@ export class TunnelLink implements Link, Watcher, DatagramTaker {
   }
 
   private findRoom(): void {
+    const queued = native.tunnelQueued(this.fd);
+    if (queued === 0 && this.awaitsRoom) this.onDry();
     this.followRate();
-    const free = this.unsent.length > 0 ? 0 : this.limit - native.tunnelQueued(this.fd);
+    const free = this.unsent.length > 0 ? 0 : this.limit - queued;
     // The kernel wakes us when half is free. Less is not worth a call.
     this.room = free > this.limit / 2 ? free : 0;
     if (this.room > 0 && !this.awaitsRoom) return;
@@ -146,16 +153,26 @@ export class TunnelLink implements Link, Watcher, DatagramTaker {
     this.watch();
   }
 
+  private onDry(): void {
+    const before = this.queueTime;
+    this.queueTime = Math.min(DRY_GROWTH * before, MOST_QUEUE_TIME);
+    this.setLimit((this.limit * this.queueTime) / before);
+  }
+
   private followRate(): void {
     const time = performance.now();
     const elapsed = time - this.periodStart;
     if (elapsed < RATE_PERIOD) return;
-    // A rate that is rising must not wait for us, and one period's stall is no reason to starve the next.
-    const wanted = Math.max((this.periodBytes * QUEUE_TIME) / elapsed, this.limit / 2);
-    this.limit = Math.floor(Math.min(Math.max(wanted, LEAST_QUEUE), MOST_QUEUE));
+    this.queueTime = Math.max(PERIOD_DECAY * this.queueTime, LEAST_QUEUE_TIME);
+    // One period's stall is no reason to starve the next.
+    this.setLimit(Math.max((this.periodBytes * this.queueTime) / elapsed, (3 / 4) * this.limit));
     this.periodStart = time;
     this.periodBytes = 0;
     this.rtt = native.tunnelRtt(this.fd) / 1000;
+  }
+
+  private setLimit(bytes: number): void {
+    this.limit = Math.floor(Math.min(Math.max(bytes, LEAST_QUEUE), MOST_QUEUE));
     native.tunnelLimitQueue(this.fd, this.limit);
   }
 

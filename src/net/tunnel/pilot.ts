@@ -137,12 +137,13 @@ export class Pilot implements LinkOwner {
     const { connection, seen } = this;
     const stats = connection.stats();
     const packets = stats.packetsReceived - seen.packetsReceived;
-    const tests = Number(this.tested);
-    const busy = stats.bytesReceived - seen.bytesReceived > QUIET_BYTES + tests * BASE_DATAGRAM;
-    const unanswered = packets > tests && stats.bytesAcknowledged === seen.bytesAcknowledged;
-    const missed = stats.largestReceived - seen.largestReceived > packets;
-    this.tested = busy || unanswered || missed || stats.packetsLost > seen.packetsLost || this.isAiling();
-    if (this.tested || connection.trouble) connection.testPath();
+    const quiet = QUIET_BYTES + (this.tested ? BASE_DATAGRAM : 0);
+    const busy = stats.bytesReceived - seen.bytesReceived > quiet;
+    const lossy =
+      stats.largestReceived - seen.largestReceived > packets || stats.packetsLost > seen.packetsLost;
+    if (!this.tested && packets > 0 && stats.bytesAcknowledged === seen.bytesAcknowledged) connection.ping();
+    this.tested = busy || lossy || connection.trouble !== undefined || this.isAiling();
+    if (this.tested) connection.testPath();
     this.seen = stats;
     this.review();
   }
