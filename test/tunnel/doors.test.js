@@ -95,6 +95,38 @@ test("a closed listener's TCP port stays for its sockets, until a program wants 
   assert.ok(await alive(socket));
 });
 
+test("what waits in a stalled tunnel is not sent again", async (t) => {
+  const hub = await openHub(t);
+  const { closed, port } = await tunnelled(t, hub);
+  const ends = [];
+  const relay = await tcpServer(t, (near) => {
+    ends.push(near, stranger(t, port));
+    near.pipe(ends[1]).pipe(near);
+  });
+  const socket = await dial(hub, closed, { tunnel: { port: relay.address().port } });
+  const { connection } = socket.stream;
+  await until(() => connection.stats().bytesInFlight === 0, "quiet");
+  ends[0].unpipe().pause();
+  const length = socket.stream.write(Buffer.alloc(16_000, "x"));
+  await until(() => connection.trouble === "silent", "three probe timeouts");
+  assert.ok(connection.stats().bytesInFlight < length + 1500, "the probes carried data");
+  ends[0].pipe(ends[1]);
+  await until(() => socket.text.length === length, "the echo");
+  assert.equal(connection.stats().packetsLost, 0);
+});
+
+test("a destination that needed the tunnel is remembered, until UDP works there", async (t) => {
+  const hub = await openHub(t);
+  const { closed, request } = await tunnelled(t, hub);
+  const expected = () => hub.tunnels.optionsFor(closed, request.tunnel, () => {}).expected;
+  assert.equal(expected(), undefined);
+  assert.equal(await outcome(hub, closed, request), "ok");
+  assert.equal(expected(), true);
+  listen(hub, { address: closed });
+  assert.equal(await outcome(hub, closed, { tunnel: { port: await freePort(t) } }), "ok");
+  assert.equal(expected(), undefined);
+});
+
 test("junk, and a stranger's endless frames, end that connection alone", async (t) => {
   const hub = await openHub(t);
   const { closed, request, port, arrivals } = await tunnelled(t, hub);
