@@ -56,6 +56,9 @@ async function echoing(
   return (seconds) => measure(route.near, LOOPBACK, route.nearPort, seconds);
 }
 
+/** The most that an ordinary user gets, where net.core.rmem_max has its long-standing default. */
+const ORDINARY_UDP_BUFFER = "208K";
+
 const named = (name: string, figure: Figure): Figure => ({ ...figure, name });
 
 export const bulk: Part = {
@@ -65,18 +68,21 @@ export const bulk: Part = {
   run: (plan) =>
     withBridge(plan, async (bridge, testbed) => {
       const [stunnel, ssh] = [await stunnelRoute(testbed), await sshRoute(testbed)];
+      const serverFlags = [...(plan.bridge.serverFlags ?? []), "--udp-buffer", ORDINARY_UDP_BUFFER];
+      const ordinary = await bridgeRoute(testbed, { ...plan.bridge, serverFlags });
       const { name: fastest } = fastestEngine();
       const found = await compare(plan, {
         floor: (seconds) => floor(bridge.near.host, "bulk", seconds),
         "fastest floor": (seconds) => floor(bridge.near.host, "bulk", seconds, fastest),
         "quicify up": (seconds) => iperf3(bridge, seconds),
+        "small buffers": (seconds) => iperf3(ordinary, seconds),
         "stunnel up": (seconds) => iperf3(stunnel, seconds),
         "ssh up": (seconds) => iperf3(ssh, seconds),
         "ssh down": (seconds) => iperf3(ssh, seconds, "--reverse"),
         "quicify down": (seconds) => iperf3(bridge, seconds, "--reverse"),
         "stunnel down": (seconds) => iperf3(stunnel, seconds, "--reverse"),
       });
-      return (["up", "down"] as const).flatMap((way) => {
+      const rows = (["up", "down"] as const).flatMap((way) => {
         const ours = named("quicify", found[`quicify ${way}`]);
         return [
           row(`iperf3 ${way}load`, "Gbit/s", ours, found.floor, atLeast(0.9)),
@@ -85,6 +91,12 @@ export const bulk: Part = {
           row(`iperf3 ${way}load`, "Gbit/s", ours, named("stunnel", found[`stunnel ${way}`]), atLeast(1)),
         ];
       });
+      const small = named("quicify", found["small buffers"]);
+      ordinary.near.host.checkNoTcp();
+      return [
+        ...rows,
+        row("iperf3 upload, small UDP buffers", "Gbit/s", small, named("large buffers", found["quicify up"])),
+      ];
     }),
 };
 

@@ -7,7 +7,7 @@ import { type Caller, Dispatcher, type OpenWeb } from "./dispatch.js";
 import { Doorway, listenWhileDraining } from "./doorway.js";
 import { Keeper } from "./keeper.js";
 import { closeAll, errno, native } from "./native.js";
-import { malformed, Refusal, RequestType } from "./protocol.js";
+import { isConnect, malformed, Refusal, RequestType } from "./protocol.js";
 import { reply } from "./reply.js";
 import { type Request, type RequestHandler, Requests, type Standing } from "./requests.js";
 import type { Fallback } from "./socket.js";
@@ -117,7 +117,7 @@ export class Control implements RequestHandler {
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       // A connect that does not block reads no reply, and learns the error from its pair.
-      if (request.type === RequestType.Connect && request.fds.length === 2) {
+      if (isConnect(request.type) && request.fds.length === 2) {
         native.pairSetOutcome(request.fds[0], Math.floor(Math.random() * 2 ** 48), error.errno, 1);
       }
       closeAll(request.fds);
