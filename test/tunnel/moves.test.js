@@ -36,9 +36,14 @@ async function startTransfer({ near, far }, { upload = false, host = FAR } = {})
   };
 }
 
-async function pathsOf({ near, far }) {
-  const statuses = await Promise.all([near, far].map(statusOf));
-  return statuses.flatMap(({ connections }) => connections.map(({ path }) => path));
+/** Waits, for at most a minute, until both ends have their connection on that path. */
+async function onPath({ near, far }, path) {
+  for (const end of [near, far]) {
+    await until(
+      async () => (await statusOf(end)).connections[0].path === path,
+      `${path} at ${end.server.describe()}`,
+    );
+  }
 }
 
 /** The client's TCP port. */
@@ -54,18 +59,18 @@ describe("an open socket", { concurrency: true }, () => {
       const { near, far } = hosts;
       const transfer = await startTransfer(hosts, { upload });
       await transfer.flows();
+      await onPath(hosts, "udp");
       await firewall(hosts[blocked].netns, DROP_UDP);
-      await logged(near, "using the tunnel");
+      await onPath(hosts, "tunnel");
       await transfer.flows();
       const reset = `tcp sport ${await tunnelPortOf(far)} reject with tcp reset`;
       await firewall(far.netns, reset, ...(blocked === "far" ? [DROP_UDP] : []));
       await logged(near, "took a new tunnel");
       await transfer.flows();
-      assert.deepEqual(await pathsOf(hosts), ["tunnel", "tunnel"]);
       await firewall(hosts[blocked].netns);
+      await onPath(hosts, "udp");
       await logged(near, "back on UDP");
       await transfer.flows();
-      assert.deepEqual(await pathsOf(hosts), ["udp", "udp"]);
       assert.deepEqual(await transfer.finish(t), [NEAR, FAR]);
     });
   }
@@ -74,8 +79,9 @@ describe("an open socket", { concurrency: true }, () => {
     const hosts = await twoHosts(t);
     const transfer = await startTransfer(hosts, { host: "fd00::2" });
     await transfer.flows();
+    await onPath(hosts, "udp");
     await firewall(hosts.near.netns, "udp length > 1100 drop");
-    await logged(hosts.near, "using the tunnel");
+    await onPath(hosts, "tunnel");
     await transfer.flows();
     assert.deepEqual(await transfer.finish(t), ["fd00::1", "fd00::2"]);
   });
@@ -95,6 +101,16 @@ describe("an open socket", { concurrency: true }, () => {
     await transfer.flows();
     assert.match((await statusOf(far)).connections[0].remote, /^10\.0\.1\.1:/);
     await transfer.finish(t);
+  });
+
+  test("starts although UDP stops in the middle of the handshake", NEEDS, async (t) => {
+    const { near, far } = await twoHosts(t);
+    // Only Initial packets pass.
+    await firewall(far.netns, "meta l4proto udp @th,64,4 != 0xc drop");
+    far.start(["socat", `tcp-listen:${PORT}`, "pipe"], ALSO);
+    await far.netns.waitForPort(PORT);
+    assert.equal((await near.run(["nc", "-N", FAR, PORT], { ...FALLBACK, input: "late" })).stdout, "late");
+    await logged(near, "using the tunnel");
   });
 
   test("is reset when the listener's server is replaced, and the next one gets through", NEEDS, async (t) => {

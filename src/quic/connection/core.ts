@@ -240,7 +240,9 @@ export class Core implements PathEvents {
       return;
     }
     this.stats.repeated ||= !this.heardPeer;
+    const previous = this.paths.active.route;
     this.paths.rebind(route);
+    if (this.complete) this.emit((handler) => handler.onPathChange?.(this.connection, previous));
     // The server learns of the move from a packet, even if we have nothing to repeat.
     (this.handshakeSpace.seal ? this.handshakeSpace : this.initial).sent.probes = 1;
   }
