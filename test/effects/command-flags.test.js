@@ -5,9 +5,10 @@ import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 import { listen } from "quicify";
+import { findChromium } from "#lab/chromium";
 import { selfSigned, writeIdentity } from "../support/certificates.js";
 import { needs } from "../support/needs.js";
-import { atEnd, host, servingHost, until } from "../support/processes.js";
+import { atEnd, host, servingHost, tempFolder, until } from "../support/processes.js";
 
 const PYTHON = "/usr/bin/python3";
 
@@ -59,4 +60,34 @@ test("trust add --name and --ports make the entry that trust list --json shows",
   await own.quicify(["trust", "add", await host(t).id(), "--name", "db", "--ports", "5432"]);
   const listed = JSON.stringify(JSON.parse((await own.quicify(["trust", "list", "--json"])).stdout));
   assert.match(listed, /"name":"db".*5432/);
+});
+
+test("lab --dry-run lists the paths and runs that the other flags make", async (t) => {
+  const lines = [
+    "",
+    "-O leo -L 2 --rate 5M -E 1 --ground-delay 3",
+    "-N 2",
+    "-T 0",
+    "-H",
+    "--skip-browser",
+    "-X",
+    "-V",
+    "-W",
+    "-Y",
+    "-Z",
+  ];
+  const file = path.join(tempFolder(t), "plan");
+  fs.writeFileSync(file, lines.map((line) => `${line} --seed 1\n`).join(""));
+  const { stdout } = await host(t).quicify(["lab", "--dry-run", "--file", file], { timeout: 20_000 });
+  const rows = stdout.trim().split("\n");
+  assert.match(rows[1], /^LEO.* 5 Mbit\/s, 10 ms round trip, 2% loss/);
+  // Six contenders, each with a download, four timings, the page, the browser and a round trip.
+  const browser = findChromium() ? 1 : 0;
+  const each = 7 + browser;
+  assert.deepEqual(
+    rows.map((row) => Number(/(\d+) runs/.exec(row)[1])),
+    [each, each, each + 2 + browser, each - 4, 6, 7, each - 1]
+      .map((runs) => 6 * runs)
+      .concat([3, 3, 4, 2].map((count) => count * each)),
+  );
 });

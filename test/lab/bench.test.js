@@ -38,7 +38,7 @@ test(
     const { stdout } = await run(t, [QUICIFY, "bench", "latency", ...flags], { cwd: folder });
     assert.match(stdout, /^One-byte round trip, µs +quicify .* floor .* at most 1.25x +(met|MISSED)$/m);
     const { version, parts } = JSON.parse(fs.readFileSync(path.join(folder, "out.json"), "utf8"));
-    assert.equal(version, 1);
+    assert.deepEqual([version, parts[0].seconds], [1, 0.1]);
     assert.deepEqual(
       parts[0].rows.map(({ peer }) => peer.name),
       ["floor", "stunnel", "ssh -L"],

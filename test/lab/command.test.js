@@ -23,8 +23,12 @@ function processesOf(temporary) {
 test("lab -F, -U, -P and -s reach the bridges, the link and the results", options, async (t) => {
   const folder = tempFolder(t);
   const link =
-    "-O LEO -E 0-2;0.9-200,3 --ground-delay 0 --seconds 0.5 -T 0 -H -X -W -Z -C rrrr -I 100 -o out";
-  const argv = [QUICIFY, "lab", ...`${link} -F 60,30,2 -U 70K -P 1 -s -D 50 -l c,s`.split(" ")];
+    "-O LEO -E 0-2;0.9-200,3 --ground-delay 0 --seconds 0.5 -T 0 -X -W -Z -C rrrr -I 100 --skip-browser --objects 0";
+  const argv = [
+    QUICIFY,
+    "lab",
+    ...`${link} -F 60,30,2 -U 70K -P 1 -s -D 50 -l c,s -o out -t named --svg plot`.split(" "),
+  ];
   const lab = start(t, argv, { cwd: folder, env: { TMPDIR: folder } });
   const servers = () => processesOf(folder).filter((line) => line.includes("--udp-buffer=71680\0"));
   await until(() => servers().length >= 2, lab.describe);
@@ -33,6 +37,11 @@ test("lab -F, -U, -P and -s reach the bridges, the link and the results", option
   assert.doesNotMatch(stderr, /cannot honour/);
   assert.match(stdout, /goodput run 1: [\d.]+ s: processors [\d.]+%, memory \d+ MiB/);
   assert.match(stdout, /Processors, % +Memory, MiB/);
+  assert.equal(readJson(folder, "out/results.json").scenarios[0].contenders[0].page[0].bytes, 32 * 1024);
+  assert.ok(
+    fs.readFileSync(`${folder}/out/report.html`, "utf8").includes("lab: named") &&
+      fs.existsSync(`${folder}/plot`),
+  );
   const [{ system, goodput }] = readJson(folder, "out/results.json").scenarios[0].contenders[0].goodput;
   assert.ok(system[0].processor > 0 && system[0].processor <= 100 && system[0].memory > 2 ** 20);
   assert.ok(
@@ -96,7 +105,8 @@ test("a scenario file gives every measure, as JSON, a report and a plot", option
   assert.equal(fs.readdirSync(path.join(folder, "out/1-quicify-cccc-goodput-1-s")).length, 1);
   const report = fs.readFileSync(path.join(folder, "out/report.html"), "utf8");
   assert.ok(report.includes(fs.readFileSync(path.join(folder, "plot.svg"), "utf8")));
-  assert.match(report, /Not honoured: -U/);
+  assert.match(report, /Not honoured: -A/);
+  assert.match(report, /<h1>quicify lab: &(lt|#60);b/);
   assert.doesNotMatch(report, /<b>|<script|src=|href="[^#]/);
   assert.ok(fs.existsSync(path.join(folder, "out/2-tcp-bbr-split-goodput-1.pcap")));
 });

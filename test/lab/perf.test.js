@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { formatRate } from "#lab/perf/report";
 import { formatSession, parseSession } from "#lab/perf/session";
 import { UserError } from "#server/errors";
@@ -127,7 +128,7 @@ test(
       "--max-ack-delay",
       "70",
       "--first-ack-freq-packet-number",
-      "60",
+      "130",
       "--ack-freq-cwnd-fraction",
       "2",
     ];
@@ -148,7 +149,7 @@ test(
     ]);
     assert.equal(udpBufferOf(4001, here.netns.enter), 102_400);
     assert.match((await here.netns.run(["ss", "-Huan"])).stdout, / 127.0.0.2:4001 /);
-    const flags = ["-t", "0.3", "--print-raw", "--quicly-buffer", "300K", "--events", here.file("client")];
+    const flags = ["-t", "0.6", "--print-raw", "--quicly-buffer", "300K", "--events", here.file("client")];
     assert.match((await here.quicify([...CLIENT, ...flags])).stdout, /average: \d{6,} bit\/s/);
 
     const eventsOf = (name) =>
@@ -156,17 +157,31 @@ test(
         .readFileSync(here.file(name), "utf8")
         .split("\x1e")
         .slice(1, -1)
+        .filter((text) => !text.includes("packet_sent"))
         .map((text) => JSON.parse(text).data ?? {});
     const parameters = (name, owner) =>
       eventsOf(name).find((data) => data.owner === owner && data.initial_max_data);
     assert.equal(parameters("client", "local").initial_max_stream_data_bidi_local, 300 * 1024);
     assert.equal(parameters("client", "remote").initial_max_data, 100 * 1024);
     assert.equal(parameters("legs.1", "remote").max_ack_delay, 70);
-    const isAsking = (frame) => frame.frame_type === "ack_frequency" && frame.ack_eliciting_threshold > 200;
-    const asking = eventsOf("legs.1").find((data) => data.frames?.some(isAsking));
-    assert.ok(asking.header.packet_number > 50);
+    const asking = (least) =>
+      eventsOf("legs.1").find((data) => data.frames?.some((frame) => frame.ack_eliciting_threshold >= least));
+    assert.ok(asking(0).header.packet_number > 120 && asking(200));
   },
 );
+
+test("perf --wait-for-svr holds a client's handshake until the server answers", options, async (t) => {
+  const here = await machine(t);
+  const server = await here.listen(["-s", "-p", "4000"], 4000);
+  await here.listen(["-P", "127.0.0.1", "-p", "4000", "--wait-for-svr"]);
+  server.child.kill("SIGSTOP");
+  const client = here.startQuicify([...CLIENT, "-e"]);
+  await client.waitFor(/establishing/);
+  await sleep(700);
+  assert.doesNotMatch(client.stdout, /establishment time/);
+  server.child.kill("SIGCONT");
+  await client.waitFor(/establishment time/);
+});
 
 test("a session gives 0-RTT, even after the server has restarted", options, async (t) => {
   const here = await machine(t);
@@ -231,6 +246,11 @@ test("bad flags and files are refused with their cause, and no file is lost", as
     assert.match(stderr, message);
   }
   assert.equal(fs.readFileSync(precious, "utf8"), "mine\n");
+});
+
+test("perf --version is the package's", async (t) => {
+  const own = host(t);
+  assert.equal((await own.quicify(["perf", "--version"])).stdout, (await own.quicify(["--version"])).stdout);
 });
 
 test("a rate has four digits and the prefix that fits", () => {

@@ -65,6 +65,11 @@ test("a line sets each host, and every flag without effect is named", () => {
   assert.deepEqual(parse("-A 0 -P 0")[0].ignored, []);
 });
 
+test("a line sets the link's queue and seed", () => {
+  const [{ queue, seed }] = parse("--queue 9K --seed 77");
+  assert.deepEqual([queue, seed], [9216, 77]);
+});
+
 test("the two halves of a changing delay add up", () => {
   const [{ delays, queue }] = parse("-E 0-10;4-30,2-1;6-5 --ground-delay 0 --rate 8M");
   assert.deepEqual(
