@@ -252,7 +252,10 @@ int hook_connect(hook_front_t *front, int fd, const struct sockaddr *address, so
     case SOCKET_CANDIDATE:
       if (!endpoint_read(&tag.remote, tag.family, address, length)) return HOOK_PASS;
       if (!hook_selects(front->config, HOOK_CONNECTING, &tag.remote)) return HOOK_PASS;
-      return socket_tcp_state(fd) == TCP_CLOSE ? connect_candidate(front, fd, &tag) : HOOK_PASS;
+      if (socket_tcp_state(fd) != TCP_CLOSE) return HOOK_PASS;
+      int result = connect_candidate(front, fd, &tag);
+      if (result == 0 || result == -EINPROGRESS) front->advise(front, NULL);
+      return result;
     default:
       return HOOK_PASS;
   }

@@ -42,6 +42,8 @@ struct hook_front {
   bool (*is_interrupted)(hook_front_t *front);
   // Writes a line to the program's standard error, if that is a terminal.
   void (*warn)(hook_front_t *front, const char *line);
+  // As `warn`, but only if the program then fails: see advice.h. NULL says that it has got further.
+  void (*advise)(hook_front_t *front, const char *line);
   // Puts an escape on record, under the program's name.
   void (*report)(hook_front_t *front, escape_t escape);
 };

@@ -120,7 +120,7 @@ void socket_explain(hook_front_t *front, const char *call, int error, const char
   } else {
     return;
   }
-  front->warn(front, line);
+  (cause && cause[0] && !strcmp(call, "connect") ? front->advise : front->warn)(front, line);
 }
 
 int hook_getsockname(hook_front_t *front, int fd, struct sockaddr *address, socklen_t *length) {

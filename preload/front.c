@@ -8,6 +8,7 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "../native-hook/advice.h"
 #include "../native-hook/launch/environment.h"
 #include "../native-hook/lease.h"
 #include "../native-hook/syscall/filter.h"
@@ -74,6 +75,19 @@ static void warn(hook_front_t *front, const char *line) {
     sys(writev, STDERR_FILENO, parts, LENGTH_OF(parts));
 }
 
+static advice_t advice;
+
+static void advise(hook_front_t *front, const char *line) {
+  (void)front;
+  if (line ? reserve == RESERVE_NONE : advice.text[0]) advice_keep(&advice, line ? sys(getpid, 0) : 0, line);
+}
+
+static void advise_if_failed(int status, void *unused) {
+  (void)unused;
+  if (status != 0 && advice.text[0] && reserve == RESERVE_NONE && is_terminal(STDERR_FILENO))
+    advice_give(&advice, sys(getpid, 0), STDERR_FILENO);
+}
+
 static void report(hook_front_t *front, escape_t escape) {
   static const char *last_kind;
   if (reserve != RESERVE_NONE || escape.kind == last_kind) return;
@@ -91,6 +105,7 @@ static hook_front_t front = {.config = &config,
                              .is_untouched = is_untouched,
                              .is_interrupted = is_interrupted,
                              .warn = warn,
+                             .advise = advise,
                              .report = report};
 
 static void configure(void) {
@@ -117,5 +132,6 @@ hook_front_t *preload_front(void) {
 // Early, so that the pass is in the environment when the exec wrappers take note of it.
 __attribute__((constructor(101))) static void start(void) {
   look_up_all();
+  on_exit(advise_if_failed, NULL);
   hook_export_pass(preload_front()->config);
 }

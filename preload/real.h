@@ -9,6 +9,9 @@
 // Only the wrappers are exported.
 #define WRAPPER __attribute__((visibility("default")))
 
+// glibc declares this from 2.34.
+WRAPPER int execveat(int fd, const char *path, char *const argv[], char *const envp[], int flags);
+
 typedef struct {
   _Alignas(32) void *function;
   const char *name;

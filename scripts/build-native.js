@@ -2,9 +2,9 @@
 // (with --force, all).
 // It needs a C compiler and nothing else. CC, CFLAGS and --out DIR give cross and sanitizer builds.
 //
-// A target is { output, sources, flags?, libraries?, nodeHeaders?, needsHeader? }. A source that names a
+// A target is { output, sources, flags?, libraries?, nodeHeaders?, needsHeader?, needsGlibc? }. A source that names a
 // folder stands for the C files in it. A target with needsHeader is optional: it is left out when the
-// compiler cannot find that header or its libraries.
+// compiler cannot find that header or its libraries. One with needsGlibc is left out on musl.
 import { spawnSync } from "node:child_process";
 import fs from "node:fs";
 import path from "node:path";
@@ -19,6 +19,30 @@ const [compiler, ...compilerFlags] = `${process.env.CC || "cc"} ${process.env.CF
   .trim()
   .split(/\s+/);
 
+/**
+ * Names that musl or the headers of an older system lack. The numbers are the kernel's, and the same on every
+ * processor that we support.
+ */
+const NEWER_NAMES = {
+  GRND_INSECURE: 4,
+  IPPROTO_MPTCP: 262,
+  SECCOMP_ADDFD_FLAG_SEND: 2,
+  SO_NETNS_COOKIE: 71,
+  SO_RCVTIMEO_OLD: 20,
+  SO_SNDTIMEO_OLD: 21,
+  SO_RCVTIMEO_NEW: 66,
+  SO_SNDTIMEO_NEW: 67,
+  SYS_close_range: 436,
+  SYS_pidfd_getfd: 438,
+  sigev_notify_thread_id: "_sigev_un._tid",
+  "W_EXITCODE(status,signal)": "((status) << 8 | (signal))",
+  "TEMP_FAILURE_RETRY(call)": "({ long again; while ((again = (call)) == -1 && errno == EINTR) {} again; })",
+};
+const THEIR_HEADERS = "signal unistd sys/random sys/socket sys/syscall sys/wait netinet/in linux/seccomp";
+
+/** Since 2.34 these are part of glibc itself. */
+const MERGED_LIBRARIES = ["-Wl,--as-needed", "-ldl", "-lpthread", "-lrt"];
+
 function fail(message) {
   console.error(`quicify: ${message}`);
   process.exit(1);
@@ -31,7 +55,18 @@ function compile(args, settings) {
       `cannot run the C compiler "${compiler}". Install one (Debian: apt install gcc libc6-dev), or set CC.`,
     );
   }
-  return result.status === 0;
+  return result;
+}
+
+let macros;
+
+function isDefined(name) {
+  if (!macros) {
+    const input = THEIR_HEADERS.replace(/(\S+) ?/g, "#include <$1.h>\n");
+    const { stdout } = compile([...compilerFlags, "-D_GNU_SOURCE", "-dM", "-E", "-x", "c", "-"], { input });
+    macros = new Set(`${stdout}`.match(/(?<=^#define )\w+/gm));
+  }
+  return macros.has(/\w+/.exec(name)[0]);
 }
 
 function nodeHeaders() {
@@ -67,7 +102,9 @@ function withHeaders(sources, folders) {
 /** A cross compiler may find a header of the host's, so the libraries must link too. */
 function isAvailable({ needsHeader, libraries = [] }) {
   const args = [...compilerFlags, "-shared", "-x", "c", "-", "-x", "none", "-o", "/dev/null", ...libraries];
-  return compile(args, { input: `#include <${needsHeader}>\n`, stdio: ["pipe", "ignore", "ignore"] });
+  return (
+    compile(args, { input: `#include <${needsHeader}>\n`, stdio: ["pipe", "ignore", "ignore"] }).status === 0
+  );
 }
 
 function build(target, description) {
@@ -78,15 +115,26 @@ function build(target, description) {
   const includes = (target.flags ?? []).filter((flag) => flag.startsWith("-I")).map((flag) => flag.slice(2));
   const inputs = [description, ...withHeaders(sources, includes)];
   if (!options.force && inputs.every((file) => modified(file) < modified(output))) return;
+  if (target.needsGlibc && !isDefined("__GLIBC__") && isDefined("SIGINT")) return;
   if (target.needsHeader && !isAvailable(target)) return;
 
   // A running program may have the old file mapped, so the new one replaces it by name.
   const draft = `${output}.${process.pid}`;
   fs.mkdirSync(path.dirname(output), { recursive: true });
   const flags = ["-std=gnu11", "-D_GNU_SOURCE", "-O2", "-g", "-Wall", "-Wextra", ...(target.flags ?? [])];
+  for (const [name, value] of Object.entries(NEWER_NAMES))
+    if (!isDefined(name)) flags.push(`-D${name}=${value}`);
   if (target.nodeHeaders) flags.push("-isystem", nodeHeaders());
-  const args = [...flags, ...compilerFlags, ...sources, "-o", draft, ...(target.libraries ?? [])];
-  if (!compile(args, { stdio: ["ignore", 2, 2] })) fail(`compiling ${target.output} failed.`);
+  const args = [
+    ...flags,
+    ...compilerFlags,
+    ...sources,
+    "-o",
+    draft,
+    ...(target.libraries ?? []),
+    ...MERGED_LIBRARIES,
+  ];
+  if (compile(args, { stdio: ["ignore", 2, 2] }).status !== 0) fail(`compiling ${target.output} failed.`);
   fs.renameSync(draft, output);
 }
 

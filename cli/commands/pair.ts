@@ -29,7 +29,12 @@ import { describePeer } from "../describe-peer.js";
 
 const MARKER = "quicify-pair/1";
 /** SSH's PATH often lacks what a login shell adds, such as npm's global folder. */
-const FIND_QUICIFY = `sh -c 'command -v quicify >/dev/null && exec quicify pair --answer .; exec "$SHELL" -lc "quicify pair --answer ."'`;
+const WAYS_TO_QUICIFY = [
+  "command -v quicify >/dev/null && exec quicify pair --answer .",
+  "command -v node >/dev/null && [ -x ~/.local/bin/quicify ] && exec ~/.local/bin/quicify pair --answer .",
+  'exec "$SHELL" -lc "quicify pair --answer ."',
+];
+const FIND_QUICIFY = `sh -c '${WAYS_TO_QUICIFY.join("; ")}'`;
 const NOT_FOUND = 127;
 
 const ownId = async (): Promise<string> => (await loadIdentity(findHome(), await serverSettings())).id;

@@ -4,7 +4,8 @@ import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
 import { getSystemErrorName } from "node:util";
-import { loadAddon, nativePath } from "../../src/core.js";
+import { loadAddon, messageOf, nativePath } from "../../src/core.js";
+import { forShell } from "../for-shell.js";
 import { type Checks, type Finding, fail, ok, warn } from "./finding.js";
 
 const NATIVE_PARTS = ["addon.node", "server.node", "libquicify.so", "quicify-launch", "quicify-keeper"];
@@ -36,13 +37,25 @@ function kernel(): Finding {
     : fail(`Linux ${release} is too old`, "use Linux 5.15 or later");
 }
 
+function addonFault(): string | undefined {
+  try {
+    loadAddon("server.node");
+    return undefined;
+  } catch (error) {
+    return messageOf((error as Error).cause ?? error).split("\n")[0];
+  }
+}
+
 function build(): Finding {
-  const missing = NATIVE_PARTS.filter((part) => !fs.existsSync(nativePath(part)));
-  if (missing.length === 0) return ok(`the native parts are built, and Node is ${process.versions.node}`);
-  return fail(
-    `${missing.join(", ")} not built`,
-    `node ${path.resolve(nativePath("../scripts/build-native.js"))}`,
-  );
+  // There every program gets the syscall hook.
+  const onMusl = fs.readFileSync("/proc/self/maps", "utf8").includes("/ld-musl-");
+  const needed = NATIVE_PARTS.filter((part) => !onMusl || part !== "libquicify.so");
+  const missing = needed.filter((part) => !fs.existsSync(nativePath(part)));
+  const fault = missing.length > 0 ? `${missing.join(", ")} not built` : addonFault();
+  if (!fault) return ok(`the native parts are built, and Node is ${process.versions.node}`);
+  const root = path.resolve(import.meta.dirname, "../../..");
+  const script = fs.existsSync(`${root}/tsconfig.json`) ? "build-native.js --force" : "install-native.js";
+  return fail(fault, `node ${forShell(`${root}/scripts/`)}${script} (as that folder's owner)`);
 }
 
 function udpBuffers(): Finding {
@@ -108,7 +121,7 @@ function syscallHook(): Finding {
 }
 
 export function machineChecks(): Checks {
-  const canProbe = fs.existsSync(nativePath("server.node"));
+  const canProbe = addonFault() === undefined;
   return {
     kernel,
     build,

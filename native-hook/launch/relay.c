@@ -9,6 +9,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "../syscall/last-word.h"
 #include "process.h"
 #include "server.h"
 
@@ -80,6 +81,7 @@ static __attribute__((noreturn)) void reap(pid_t program, pid_t stand_in_pid, in
   for (;;) {
     int status;
     pid_t changed = waitpid(-1, &status, WNOHANG | WUNTRACED | WCONTINUED);
+    if (changed != 0) last_word_say(changed < 0);
     if (changed < 0) _exit(0);
     if (changed == program && waits[1].fd >= 0) {
       if (!WIFCONTINUED(status)) (void)!write(reports, &status, sizeof status);

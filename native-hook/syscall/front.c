@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "../system.h"
+#include "last-word.h"
 #include "nest.h"
 #include "swap.h"
 
@@ -103,6 +104,8 @@ static void warn(hook_front_t *front, const char *line) {
   if (errors >= 0 && isatty(errors)) dprintf(errors, "%s\n", line);
 }
 
+static void advise(hook_front_t *front, const char *line) { last_word_keep((struct call *)front, line); }
+
 void call_begin(struct call *call) {
   call->front = (hook_front_t){.config = nest_config_of(call),
                                .pid = call->request.pid,
@@ -111,6 +114,7 @@ void call_begin(struct call *call) {
                                .has_room = has_room,
                                .made_here = made_here,
                                .warn = warn,
+                               .advise = advise,
                                .report = report};
   call->fd = call->outgoing = -1;
   // Before Linux 6.9, only a whole process can be opened.

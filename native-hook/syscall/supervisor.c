@@ -13,6 +13,7 @@
 #include "../launch/relay.h"
 #include "../system.h"
 #include "attach.h"
+#include "last-word.h"
 #include "rights.h"
 #include "workers.h"
 
@@ -68,6 +69,7 @@ void supervisor_serve(const hook_config_t *config, int channel) {
   // The listener hangs up when the last process under the filter has gone.
   if (serve(channel, -1)) {
     while (poll(&(struct pollfd){.fd = supervisor.listener}, 1, -1) < 0) continue;
+    last_word_say(true);
   }
   _exit(0);
 }

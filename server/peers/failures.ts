@@ -49,6 +49,8 @@ const ERRNO: Readonly<Record<FailureKind, number>> = {
 };
 
 const START_LISTENER = "start the program on that host with `quicify run`";
+const keepTcp = ({ port }: Address): string =>
+  `if it speaks only TCP, give \`quicify run\` \`--except ${port}\` or \`--fallback tcp\``;
 const SEE_THEIR_LOG = "see `quicify status` on that host";
 const signerAdvice = (which: string): string =>
   `check the signer on ${which} host: \`ssh-add -l\` must list its key, and \`quicify doctor\` must pass`;
@@ -68,7 +70,7 @@ export function noAnswer(remote: Address, heard = false): Diagnosis {
     const check = "check the signer (ssh-agent) on each host, and that the program there accepts connections";
     return diagnosis("no-answer", cause, check);
   }
-  const mend = `check that the host is up, and that firewalls on the way pass UDP port ${remote.port}`;
+  const mend = `check that the host is up, and that firewalls on the way pass UDP port ${remote.port}; ${keepTcp(remote)}`;
   return absent("silence", "no-answer", `no answer from ${formatAddress(remote)}`, mend);
 }
 
@@ -76,7 +78,11 @@ export function noAnswer(remote: Address, heard = false): Diagnosis {
 export function unfitPath(report: unknown, remote: Address, heard: boolean): Diagnosis | undefined {
   const where = formatAddress(remote);
   const blocked = (firewall: string, error: number): Diagnosis => ({
-    ...diagnosis("blocked", `${firewall} UDP to ${where}`, `allow UDP port ${remote.port} in that firewall`),
+    ...diagnosis(
+      "blocked",
+      `${firewall} UDP to ${where}`,
+      `allow UDP port ${remote.port} in that firewall; ${keepTcp(remote)}`,
+    ),
     errno: error,
   });
   // Each errno is what TCP gets from the same rule.
@@ -99,7 +105,7 @@ function noListener(remote: Address): Diagnosis {
     "no-listener",
     "no-listener",
     `no program accepts connections on ${formatAddress(remote)}`,
-    START_LISTENER,
+    `${START_LISTENER}; ${keepTcp(remote)}`,
   );
 }
 
@@ -162,7 +168,12 @@ export function diagnoseClose(error: QuicError, remote: Address, own: Identity, 
   if (unfit) return unfit;
   if (kind === "unreachable") return noRoute(remote);
   if (kind === "refused" && !heard) {
-    return absent("closed-port", "port-closed", `nothing has UDP port ${where}`, START_LISTENER);
+    return absent(
+      "closed-port",
+      "port-closed",
+      `nothing has UDP port ${where}`,
+      `${START_LISTENER}; ${keepTcp(remote)}`,
+    );
   }
   const ours = ourDistrust(error) ?? ourFault(error);
   if (ours) return ours;

@@ -107,7 +107,7 @@ EXPORT(localNeverLinger) {
   if (linger_timer >= 0) return number_result(call, 0);
   sigaction(SIGURG, &(struct sigaction){.sa_handler = only_interrupt, .sa_flags = SA_RESTART}, NULL);
   struct sigevent event = {.sigev_notify = SIGEV_THREAD_ID, .sigev_signo = SIGURG};
-  event._sigev_un._tid = gettid();
+  event.sigev_notify_thread_id = gettid();
   return number_result(call, sys(timer_create, CLOCK_MONOTONIC, &event, &linger_timer));
 }
 
