@@ -3,6 +3,7 @@ import { http3 } from "./http3.js";
 import { idle } from "./idle.js";
 import { fairness, geo, lossy, reorder } from "./links.js";
 import { bulk, connect, hooks, latency } from "./loopback.js";
+import { socketApi } from "./socket-api.js";
 import { startup } from "./startup.js";
 import { tunnel } from "./tunnel.js";
 import { web } from "./web.js";
@@ -14,6 +15,7 @@ export const PARTS = {
   cold,
   web,
   hooks,
+  "socket-api": socketApi,
   http3,
   idle,
   startup,

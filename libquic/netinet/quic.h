@@ -281,6 +281,38 @@ int quic_set_log_level(int level);
 // These return 0, a negative errno or a GnuTLS error. Give the session its socket with
 // gnutls_transport_set_int first.
 int quic_handshake(gnutls_session_t session);
+
+// The same in steps, for an event loop. Each step is a call for the program to make on the socket: it puts
+// the result, or a negative errno, in `retval`, after trying again at EINTR and EAGAIN.
+enum quic_handshake_step_op { QUIC_HANDSHAKE_STEP_OP_SENDMSG = 1, QUIC_HANDSHAKE_STEP_OP_RECVMSG };
+
+struct quic_handshake_step_sendmsg {
+  const struct msghdr *msg;
+  int flags;
+  ssize_t retval;
+};
+
+struct quic_handshake_step_recvmsg {
+  struct msghdr *msg;
+  int flags;
+  ssize_t retval;
+};
+
+struct quic_handshake_step {
+  enum quic_handshake_step_op op;
+  union {
+    struct quic_handshake_step_sendmsg s_sendmsg;
+    struct quic_handshake_step_recvmsg s_recvmsg;
+  };
+};
+
+// `*pstep` must be NULL, and becomes the first step.
+int quic_handshake_init(gnutls_session_t session, struct quic_handshake_step **pstep);
+// Takes the step that was done. `*pstep` becomes the next, or NULL once the handshake is complete.
+int quic_handshake_step(gnutls_session_t session, struct quic_handshake_step **pstep);
+// Call it after a failure too.
+void quic_handshake_deinit(gnutls_session_t session);
+
 // What resumes the session later. `size` becomes 0 while no ticket has arrived.
 int quic_session_get_data(gnutls_session_t session, void *data, size_t *size);
 int quic_session_set_data(gnutls_session_t session, const void *data, size_t size);

@@ -2,7 +2,7 @@
 import type { Connection } from "../../src/core.js";
 import { Flag } from "./abi.js";
 import { type Call, refuse, wouldBlock } from "./call.js";
-import { MOST_HELD } from "./streams.js";
+import { MOST_HELD } from "./outbox.js";
 
 /** The connection does not say when its queue has room again. In milliseconds. */
 const RETRY = 2;

@@ -21,6 +21,12 @@ export const BROKEN_LANE = diagnosis(
   "look for a stray pointer in the program",
 );
 
+export const CLIENT_GONE = diagnosis(
+  "lost",
+  "the client closed its port during the handshake",
+  "accept the next connection",
+);
+
 export const OUT_OF_MEMORY = diagnosis(
   "lost",
   "the connection was ended to free memory",

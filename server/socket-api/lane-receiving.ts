@@ -64,7 +64,9 @@ export class LaneReceiving {
     const { words, longs } = this.memory;
     if ((Atomics.load(words, Word.ReceiveTail) & BELLS) >= MOST_BELLS) {
       this.close();
-      return false;
+      const wasRead = this.wasRead;
+      this.wasRead = false;
+      return wasRead;
     }
     const hasMore = !this.fill();
     const ask = hasMore || this.inbox.discarding ? ASK : 0;

@@ -1,6 +1,6 @@
 // What a program chooses before the handshake, and the connection's settings that follow from it.
 // An accepted socket starts with a copy of its listener's.
-import { type PeerLimits, type Settings, VERSION_1, VERSION_2 } from "../../src/core.js";
+import { type Connection, type PeerLimits, type Settings, VERSION_1, VERSION_2 } from "../../src/core.js";
 import { CIPHER_TYPES, CONFIG, type Config, TRANSPORT_PARAM, type TransportParam } from "./abi.js";
 import { refuse } from "./call.js";
 import type { SocketValues } from "./socket-options.js";
@@ -195,6 +195,12 @@ export class Preferences {
     if (changes.cipherType !== 0 && !CIPHER_TYPES.has(changes.cipherType)) refuse("EINVAL");
     this.config = overlay(this.config, changes, CONFIG_RANGES);
     this.chosenConfig = overlay(this.chosenConfig, changes, {});
+  }
+
+  applyTo(connection: Connection): void {
+    connection.configure(this.settings(connection.role === "server", connection.version));
+    connection.limitUnread(this.fixedWindow("initialMaxData") || Infinity);
+    connection.searchMtuEvery(milliseconds(this.config.probeInterval));
   }
 
   /** `present` is the version that an accepted connection has. */

@@ -9,6 +9,7 @@ import {
   type Route,
   type Stream,
   sameAddress,
+  type Trouble,
 } from "../../src/core.js";
 import { type DialOptions, type HandshakeHost, now, reactor, rebind, setMarks } from "../../src/stack.js";
 import type { Diagnosis } from "../peers/failures.js";
@@ -16,13 +17,16 @@ import { CLOSE_HEAD, CONNECTION_ID_INFO, EventType, Flag, MAX_STREAM, PHRASE_ROO
 import { type Answer, type Call, type ErrnoName, InfoKind, refuse, wouldBlock } from "./call.js";
 import type { Context } from "./context.js";
 import { Datagrams } from "./datagrams.js";
-import { diagnoseEnd, OUT_OF_MEMORY } from "./failure.js";
+import { CLIENT_GONE, diagnoseEnd, OUT_OF_MEMORY } from "./failure.js";
 import { Inbox } from "./inbox.js";
 import { SessionMemory } from "./memory.js";
 import { DEFAULT_PARAM, type Preferences } from "./preferences.js";
 import { Relay, type RelayOwner } from "./relay.js";
 import { marksOf } from "./socket-options.js";
 import { Streams, type StreamsOwner } from "./streams.js";
+
+/** A client that is still there repeats itself sooner than this. In milliseconds. */
+const GONE_AFTER = 3000;
 
 /** How a client's socket reaches the network. */
 export interface Dialler {
@@ -120,9 +124,7 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   configure(): void {
     const { connection, preferences } = this;
     if (!connection) return;
-    connection.configure(preferences.settings(this.isServer, connection.version));
-    connection.limitUnread(preferences.fixedWindow("initialMaxData") || Infinity);
-    connection.searchMtuEvery(preferences.config.probeInterval / 1000);
+    preferences.applyTo(connection);
     const marks = marksOf(preferences.socketValues);
     if (marks) setMarks(connection, marks);
     this.streams.configure();
@@ -184,7 +186,7 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   account(): void {
     const isOver = this.phase === "closed" && (this.inbox.discarding || !this.wasEstablished);
     if (isOver) this.memory.close();
-    else this.memory.update(this.inbox.messageBytes + this.streams.earlyBytes + this.datagrams.bytes);
+    else this.memory.update(this.inbox.messageBytes + this.streams.outbox.bytes + this.datagrams.bytes);
   }
 
   receive(call: Call): Answer {
@@ -288,6 +290,20 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
     return this.dialler?.localAddressFor(preferred);
   }
 
+  /**
+   * `accept` returns on a ClientHello, even one whose sender has given up. A program that serves one client at a time
+   * would keep all others waiting until that handshake timed out.
+   */
+  onTrouble(trouble: Trouble): void {
+    const { connection } = this;
+    if (trouble !== "refused" || !connection || connection.addressValidated) return;
+    const { packetsReceived } = connection.stats();
+    setTimeout(() => {
+      const isSilent = connection.stats().packetsReceived === packetsReceived;
+      if (isSilent && this.phase === "handshaking") this.cut(CLIENT_GONE);
+    }, GONE_AFTER).unref();
+  }
+
   onStream(stream: Stream): void {
     this.streams.adopt(stream);
   }
@@ -357,7 +373,7 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   }
 
   private releaseHeld(): void {
-    this.streams.release();
+    this.streams.outbox.release();
     this.datagrams.flush();
   }
 

@@ -3,16 +3,13 @@ import type { Connection, Stream, StreamHandler } from "../../src/core.js";
 import { EventType, Flag, STREAM_MAX_DATA, STREAM_UPDATE, StreamState } from "./abi.js";
 import { type Answer, type Call, InfoKind, refuse, wouldBlock } from "./call.js";
 import type { Inbox } from "./inbox.js";
+import { Outbox } from "./outbox.js";
 import type { Preferences } from "./preferences.js";
 
 const SERVER_BIT = 1;
 const UNI_BIT = 2;
-/** What a program may write before there is a connection to take it. */
-const MAX_EARLY_BYTES = 256 * 1024;
 /** Opening a stream opens all before it, so one call may not skip more than this. */
 const MAX_SKIPPED = 65_536;
-/** MSG_MORE holds bytes back until they would fill a packet. */
-export const MOST_HELD = 1200;
 /** What any stream takes at first, if its credit allows. */
 const FIRST_ROOM = 16 * 1024;
 /** More than early bytes and a lane can bring together. */
@@ -44,10 +41,13 @@ class ApiStream {
   stopped = false;
   endRead = false;
   stream: Stream | undefined;
-  /** Written before the connection could take it, or held by MSG_MORE. */
-  readonly early: Uint8Array[] = [];
+  readonly waiting: Uint8Array[] = [];
 
   constructor(readonly id: number) {}
+
+  get hasEnded(): boolean {
+    return this.sendState === StreamState.Sent;
+  }
 }
 
 export class Streams implements StreamHandler {
@@ -59,16 +59,11 @@ export class Streams implements StreamHandler {
   /** The stream that an ID of -1 stands for. */
   private latest: ApiStream | undefined;
   private connection: Connection | undefined;
-  /** Opened by the program and not yet by the connection, in order; or with early bytes left. */
-  private readonly behind = new Set<ApiStream>();
-  /** Those of `behind` that wait for a send without MSG_MORE. */
-  private readonly held = new Set<ApiStream>();
-  private heldBytes = 0;
+  readonly outbox = new Outbox<ApiStream>();
   /** Those that can still be written, and the few of them that requests named last. */
   private readonly writers = new Set<ApiStream>();
   private readonly recent = new Set<ApiStream>();
   private readonly unreadEnds = new Set<number>();
-  earlyBytes = 0;
 
   constructor(
     private readonly owner: StreamsOwner,
@@ -76,7 +71,7 @@ export class Streams implements StreamHandler {
   ) {}
 
   get hasEarlyData(): boolean {
-    return this.behind.size > 0;
+    return this.outbox.behind.size > 0;
   }
 
   get latestId(): number {
@@ -84,7 +79,7 @@ export class Streams implements StreamHandler {
   }
 
   get unacknowledged(): number {
-    let total = this.earlyBytes;
+    let total = this.outbox.bytes;
     for (const { stream } of this.table.values()) total += stream?.unacknowledged ?? 0;
     return total;
   }
@@ -105,10 +100,10 @@ export class Streams implements StreamHandler {
   /** The connection can open streams, or more of them. */
   attach(connection: Connection): void {
     this.connection = connection;
-    for (const entry of this.behind) {
+    for (const entry of this.outbox.behind) {
       const stream = entry.stream ? undefined : connection.openStream((entry.id & UNI_BIT) !== 0);
       if (stream) this.join(entry, stream);
-      this.flush(entry);
+      this.outbox.flush(entry);
     }
     this.makeRoom();
   }
@@ -147,7 +142,7 @@ export class Streams implements StreamHandler {
   openable(unidirectional: boolean): { readonly id: number; readonly count: number; readonly room: number } {
     const id = this.next[this.ourKind(unidirectional)];
     const limits = this.connection?.peerLimits;
-    const limit = this.behind.size > this.held.size ? 0 : (this.connection?.streamLimit(unidirectional) ?? 0);
+    const limit = this.outbox.isStalled ? 0 : (this.connection?.streamLimit(unidirectional) ?? 0);
     const credit = unidirectional ? limits?.initialMaxStreamDataUni : limits?.initialMaxStreamDataBidiRemote;
     return {
       id,
@@ -171,11 +166,10 @@ export class Streams implements StreamHandler {
     this.recent.delete(entry);
     this.recent.add(entry);
     for (const old of this.recent) if (this.recent.size > MOST_RECENT) this.recent.delete(old);
-    const holds = this.mayHold(entry, payload, call.flags);
-    if (!holds) this.release();
+    const holds = this.holds(entry, payload, call.flags);
     const taken = Math.min(payload.length, this.roomOf(entry, this.sendBudget));
     if (taken === 0 && payload.length > 0) {
-      this.release();
+      this.outbox.release();
       // A program that names its streams can turn to another, so the socket stays writable for it.
       const { stream } = entry;
       const onlyThisStream =
@@ -201,19 +195,9 @@ export class Streams implements StreamHandler {
     const entry = this.table.get(id);
     // The peer has stopped the stream since.
     if (!entry || !this.writers.has(entry)) return true;
-    const holds = this.mayHold(entry, bytes, flags);
-    if (!holds) this.release();
+    const holds = this.holds(entry, bytes, flags);
     this.put(entry, bytes, (flags & Flag.StreamFin) !== 0, holds);
-    return this.earlyBytes <= MOST_KEPT;
-  }
-
-  /** Lets go of what MSG_MORE held back. */
-  release(): void {
-    if (this.held.size === 0) return;
-    const held = [...this.held];
-    this.held.clear();
-    this.heldBytes = 0;
-    for (const entry of held) this.flush(entry);
+    return this.outbox.bytes <= MOST_KEPT;
   }
 
   reset(id: number, code: number): void {
@@ -276,7 +260,7 @@ export class Streams implements StreamHandler {
 
   onWritable(stream: Stream): void {
     const entry = this.table.get(stream.id);
-    if (entry) this.flush(entry);
+    if (entry) this.outbox.flush(entry);
     this.makeRoom();
   }
 
@@ -291,7 +275,7 @@ export class Streams implements StreamHandler {
     const entry = this.table.get(stream.id);
     if (!entry) return;
     this.stopWriting(entry, entry.sendState);
-    this.dropEarly(entry);
+    this.outbox.drop(entry);
     this.table.delete(stream.id);
     if (!entry.endRead && !(stream.id & UNI_BIT)) this.unreadEnds.add(stream.id);
     if (this.unreadEnds.size > MAX_UNREAD_ENDS)
@@ -307,10 +291,8 @@ export class Streams implements StreamHandler {
 
   private roomOf(entry: ApiStream, budget: number): number {
     const { stream } = entry;
-    if (!stream || (this.behind.has(entry) && !this.held.has(entry))) {
-      return stream && this.owner.wasEstablished
-        ? 0
-        : Math.min(budget, Math.max(0, MAX_EARLY_BYTES - this.earlyBytes));
+    if (!stream || this.outbox.stalls(entry)) {
+      return stream && this.owner.wasEstablished ? 0 : Math.min(budget, this.outbox.earlyRoom);
     }
     // Bytes beyond a stalled stream's credit would use up the buffer of all.
     const credit =
@@ -318,29 +300,18 @@ export class Streams implements StreamHandler {
     return Math.max(0, Math.min(stream.writable, budget, credit));
   }
 
-  private mayHold(entry: ApiStream, bytes: Uint8Array, flags: number): boolean {
-    if (!(flags & Flag.More) || this.heldBytes + bytes.length >= MOST_HELD) return false;
-    return this.held.has(entry) || !this.behind.has(entry);
+  /** A send that is not held takes with it all that were. */
+  private holds(entry: ApiStream, bytes: Uint8Array, flags: number): boolean {
+    const holds = (flags & Flag.More) !== 0 && this.outbox.mayHold(entry, bytes.length);
+    if (!holds) this.outbox.release();
+    return holds;
   }
 
-  /** Takes all of the bytes. Those that the stream has no room for after all wait here. */
   private put(entry: ApiStream, bytes: Uint8Array, fin: boolean, holds: boolean): void {
-    const stream = holds || this.behind.has(entry) ? undefined : entry.stream;
-    const written = stream?.write(bytes) ?? 0;
-    if (holds) {
-      this.held.add(entry);
-      this.heldBytes += bytes.length;
-    }
-    if (holds || written < bytes.length) this.behind.add(entry);
-    if (written < bytes.length) {
-      entry.early.push(Uint8Array.from(bytes.subarray(written)));
-      this.earlyBytes += bytes.length - written;
-    }
-    entry.sendState = StreamState.Send;
+    if (fin) this.stopWriting(entry, StreamState.Sent);
+    else entry.sendState = StreamState.Send;
     this.full = false;
-    if (!fin) return;
-    this.stopWriting(entry, StreamState.Sent);
-    if (!this.behind.has(entry)) stream?.end();
+    this.outbox.put(entry, bytes, holds);
   }
 
   private join(entry: ApiStream, stream: Stream): void {
@@ -407,9 +378,9 @@ export class Streams implements StreamHandler {
       if (!connection) refuse("EINVAL");
       // Asking for one stream too many is what sends STREAMS_BLOCKED.
       if (flags & Flag.StreamSendBlocked && next[kind] > this.highestId(limit, unidirectional)) {
-        if (this.behind.size === 0) connection.openStream(unidirectional);
+        if (this.outbox.behind.size === 0) connection.openStream(unidirectional);
       }
-      this.release();
+      this.outbox.release();
       wouldBlock(!(flags & Flag.StreamDontWait));
     }
     if (id - next[kind] > 4 * MAX_SKIPPED) refuse("ENOBUFS");
@@ -417,26 +388,12 @@ export class Streams implements StreamHandler {
     do {
       entry = new ApiStream(next[kind]);
       table.set(entry.id, entry);
-      this.behind.add(entry);
+      this.outbox.behind.add(entry);
       this.writers.add(entry);
       next[kind] += 4;
     } while (entry.id < id);
     if (connection) this.attach(connection);
     return entry;
-  }
-
-  private flush(entry: ApiStream): void {
-    const { stream, early } = entry;
-    if (!stream || !this.behind.has(entry) || this.held.has(entry)) return;
-    while (early.length > 0) {
-      const taken = stream.write(early[0]);
-      this.earlyBytes -= taken;
-      early[0] = early[0].subarray(taken);
-      if (early[0].length > 0) return;
-      early.shift();
-    }
-    if (entry.sendState === StreamState.Sent) stream.end();
-    this.behind.delete(entry);
   }
 
   private makeRoom(): void {
@@ -454,19 +411,13 @@ export class Streams implements StreamHandler {
   private noteReset(entry: ApiStream, code: number): void {
     this.stopWriting(entry, StreamState.ResetSent);
     entry.resetCode = code;
-    this.dropEarly(entry);
+    this.outbox.drop(entry);
     this.makeRoom();
-  }
-
-  private dropEarly(entry: ApiStream): void {
-    for (const bytes of entry.early.splice(0)) this.earlyBytes -= bytes.length;
-    this.behind.delete(entry);
-    if (this.held.delete(entry) && this.held.size === 0) this.heldBytes = 0;
   }
 
   private checkDelivery(entry: ApiStream, stream: Stream): void {
     if (entry.sendState !== StreamState.Sent && entry.sendState !== StreamState.ResetSent) return;
-    if (stream.unacknowledged > 0 || this.behind.has(entry)) return;
+    if (stream.unacknowledged > 0 || this.outbox.behind.has(entry)) return;
     entry.sendState =
       entry.sendState === StreamState.Sent ? StreamState.Acknowledged : StreamState.ResetAcknowledged;
     this.update(entry, entry.sendState, 0, entry.resetCode);

@@ -8,6 +8,7 @@ static const char *trusted = "ca.crt";
 static char resumption[16384];
 static size_t resumption_size;
 static gnutls_session_t client_session;
+static int (*shake)(gnutls_session_t) = quic_handshake;
 
 static gnutls_session_t new_session(int fd, unsigned role, gnutls_certificate_credentials_t credentials) {
   gnutls_session_t session;
@@ -32,7 +33,7 @@ static int own_client(int fd) {
   client_session = new_session(fd, GNUTLS_CLIENT, credentials);
   gnutls_session_set_verify_cert(client_session, "server.test", 0);
   if (resumption_size) OK(quic_session_set_data(client_session, resumption, resumption_size));
-  return quic_handshake(client_session);
+  return shake(client_session);
 }
 
 static int own_server(int fd) {
@@ -40,7 +41,7 @@ static int own_server(int fd) {
   unsigned char key[64];
   OK(GET(fd, SESSION_TICKET, &key));
   OK(gnutls_session_ticket_enable_server(session, &(gnutls_datum_t){key, sizeof key}));
-  return quic_handshake(session);
+  return shake(session);
 }
 
 static int our_client(int fd) { return quic_client_handshake(fd, NULL, "server.test", "test"); }
@@ -59,6 +60,67 @@ CASE(gnutls_meets_our_tls_in_both_roles) {
   round_trip(&pair);
   SOON(setsockopt(pair.server, SOL_QUIC, QUIC_SOCKOPT_KEY_UPDATE, NULL, 0));
   round_trip(&pair);
+  SHOWS("QUIC_SOCKOPT_CRYPTO_SECRET QUIC_SOCKOPT_TRANSPORT_PARAM_EXT");
+}
+
+static int keep_session(gnutls_session_t session) {
+  client_session = session;
+  return 0;
+}
+
+typedef struct {
+  gnutls_session_t session;
+  struct quic_handshake_step *step;
+} stepper_t;
+
+static stepper_t begin_steps(handshake_t *side, int fd) {
+  shake = keep_session;
+  OK(side(fd));
+  stepper_t stepper = {client_session, NULL};
+  OK(quic_handshake_init(stepper.session, &stepper.step));
+  return stepper;
+}
+
+// Makes the call if it does not block. Sends go in two parts.
+static void try_step(stepper_t *stepper) {
+  struct quic_handshake_step *step = stepper->step;
+  if (!step) return;
+  int fd = gnutls_transport_get_int(stepper->session);
+  if (step->op == QUIC_HANDSHAKE_STEP_OP_SENDMSG) {
+    struct msghdr message = *step->s_sendmsg.msg;
+    struct iovec part = *message.msg_iov;
+    if (part.iov_len > 100) part.iov_len -= 100;
+    message.msg_iov = &part;
+    CHECK((step->s_sendmsg.retval = sendmsg(fd, &message, step->s_sendmsg.flags)) > 0);
+  } else if ((step->s_recvmsg.retval = recvmsg(fd, step->s_recvmsg.msg, step->s_recvmsg.flags)) < 0) {
+    EQUAL(errno, EAGAIN);
+    ready(fd, POLLIN, 5);
+    return;
+  }
+  OK(quic_handshake_step(stepper->session, &stepper->step));
+}
+
+CASE(one_thread_does_both_handshakes_in_steps) {
+  pair_t pair = prepare();
+  stepper_t client = begin_steps(own_client, pair.client);
+  EQUAL(client.step->op, QUIC_HANDSHAKE_STEP_OP_SENDMSG);
+  EQUAL(quic_handshake_init(client.session, &(struct quic_handshake_step *){NULL}), -EINVAL);
+  EQUAL(quic_handshake_step(client.session, &(struct quic_handshake_step *){NULL}), -EINVAL);
+  while (!ready(pair.listener, POLLIN, 0)) try_step(&client);
+  pair.server = accept(pair.listener, NULL, NULL);
+  stepper_t server = begin_steps(own_server, pair.server);
+  EQUAL(server.step->op, QUIC_HANDSHAKE_STEP_OP_RECVMSG);
+  while (client.step || server.step) try_step(&client), try_step(&server);
+  quic_handshake_deinit(client.session);
+  quic_handshake_deinit(server.session);
+  round_trip(&pair);
+
+  quic_set_log_level(0);
+  client = begin_steps(own_client, connected_to(pair.listener));
+  client.step->s_sendmsg.retval = -ENOBUFS;
+  EQUAL(quic_handshake_step(client.session, &client.step), -ENOBUFS);
+  CHECK(client.step == NULL);
+  quic_handshake_deinit(client.session);
 }
 
 CASE(trust_is_the_programs_own) {

@@ -116,6 +116,29 @@ CASE(nothing_on_the_port_is_a_refusal) {
   EQUAL(plain_client(fd), -ECONNREFUSED);
 }
 
+CASE(a_client_that_has_gone_does_not_hold_a_server_until_the_timeout) {
+  int listener = listening("test"), middle = socket(AF_INET, SOCK_DGRAM, 0);
+  struct sockaddr_in address = loopback(0);
+  OK(bind(middle, (struct sockaddr *)&address, sizeof address));
+  int client = connected_to(middle);
+  quic_set_log_level(0);
+  pid_t child = fork();
+  if (child == 0) {
+    close(middle);
+    exit(plain_client(client) == 0);
+  }
+  // Its ClientHello arrives late, as when the listener has just started again.
+  address = loopback(local_port(listener));
+  for (char packet[2048]; !ready(listener, POLLIN, 0);) {
+    ssize_t size = ready(middle, POLLIN, 5) ? recv(middle, packet, sizeof packet, 0) : 0;
+    if (size > 0) EQUAL(sendto(middle, packet, size, 0, (struct sockaddr *)&address, sizeof address), size);
+  }
+  close(middle);
+  OK(shutdown(client, SHUT_RDWR));
+  reap(child);
+  EQUAL(plain_server(accept(listener, NULL, NULL)), -ECONNRESET);
+}
+
 static int nameless_client(int fd) { return quic_client_handshake(fd, NULL, NULL, NULL); }
 
 CASE(both_sides_may_do_without_alpn) {
@@ -148,4 +171,6 @@ CASE(a_ticket_brings_0rtt_if_the_server_asks) {
     OK(GET(pair.client, EARLY_DATA, &accepted));
     EQUAL(accepted, wanted);
   }
+  SHOWS("QUIC_SOCKOPT_SESSION_TICKET QUIC_SOCKOPT_EARLY_DATA QUIC_EVENT_NEW_SESSION_TICKET");
+  SHOWS_ON("client", "receive_session_ticket");
 }

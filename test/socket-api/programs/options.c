@@ -2,7 +2,7 @@
 #include <linux/tls.h>
 
 #include "../../../libquic/private.h"
-#include "support.h"
+#include "wire.h"
 
 CASE(unknown_and_one_way_options_fail) {
   int fd = new_socket(), value = 0;
@@ -96,6 +96,7 @@ CASE(an_idle_connection_times_out_unless_it_is_kept_alive) {
   OK(getsockopt(idle.server, SOL_SOCKET, SO_ERROR, &error, &(socklen_t){sizeof error}));
   EQUAL(error, ETIMEDOUT);
   round_trip(&kept);
+  SHOWS("SO_ERROR");
 }
 
 CASE(the_close_code_and_phrase_follow_the_data) {
@@ -113,6 +114,7 @@ CASE(the_close_code_and_phrase_follow_the_data) {
   CHECK(strcmp((char *)told.phrase, "enough") == 0);
   OK(GET(pair.client, CONNECTION_CLOSE, &asked));
   CHECK(memcmp(&asked, &told, sizeof told) == 0);
+  SHOWS("QUIC_SOCKOPT_CONNECTION_CLOSE QUIC_EVENT_CONNECTION_CLOSE");
 }
 
 CASE(connection_ids_are_retired_and_chosen) {
@@ -131,6 +133,7 @@ CASE(connection_ids_are_retired_and_chosen) {
     FAILS(SET(pair.client, CONNECTION_ID, quic_connection_id_info, .dest = dest, .prior_to = 1), EINVAL);
   }
   round_trip(&pair);
+  SHOWS("QUIC_SOCKOPT_CONNECTION_ID QUIC_EVENT_CONNECTION_ID");
 }
 
 static int move_to(int fd, int port) {
@@ -157,6 +160,7 @@ CASE(either_side_migrates) {
     EQUAL(peer_port(other), port);
     round_trip(&pair);
   }
+  SHOWS("QUIC_SOCKOPT_CONNECTION_MIGRATION QUIC_EVENT_CONNECTION_MIGRATION");
 }
 
 static int preferred_port;
@@ -174,6 +178,44 @@ CASE(a_server_names_a_preferred_address) {
   next_event(pair.client, QUIC_EVENT_CONNECTION_MIGRATION);
   EQUAL(peer_port(pair.client), preferred_port);
   round_trip(&pair);
+}
+
+static struct sockaddr_storage preferred;
+static int prefers_an_address(int fd) {
+  OK(setsockopt(fd, SOL_QUIC, QUIC_SOCKOPT_CONNECTION_MIGRATION, &preferred, sizeof preferred));
+  return plain_server(fd);
+}
+
+CASE(clients_follow_a_preferred_address_of_either_family) {
+  for (int from_ipv6 = 0; from_ipv6 < 2; from_ipv6++) {
+    int listener = socket(AF_INET6, SOCK_DGRAM, IPPROTO_QUIC);
+    OK(setsockopt(listener, SOL_QUIC, QUIC_SOCKOPT_ALPN, "test", 4));
+    OK(listen(listener, 1));
+    struct sockaddr_storage first = loopback_of(from_ipv6 ? AF_INET6 : AF_INET, local_port(listener));
+    preferred = loopback_of(from_ipv6 ? AF_INET : AF_INET6, free_port());
+    // The second connection finds the address in use by the first.
+    for (int i = 0; i < 2; i++) {
+      pair_t pair = {listener, socket(AF_INET6, SOCK_DGRAM, IPPROTO_QUIC), -1};
+      OK(connect(pair.client, (struct sockaddr *)&first, sizeof first));
+      ENABLE(pair.client, CONNECTION_MIGRATION);
+      handshake_with(&pair, plain_client, prefers_an_address);
+      next_event(pair.client, QUIC_EVENT_CONNECTION_MIGRATION);
+      round_trip(&pair);
+      struct sockaddr_storage found = {0};
+      OK(getpeername(pair.client, (struct sockaddr *)&found, &(socklen_t){sizeof found}));
+      CHECK(memcmp(&found, &preferred, sizeof found) == 0);
+    }
+  }
+}
+
+CASE(a_preferred_port_is_freed_with_its_connection) {
+  pair_t pair = prepare();
+  preferred_port = free_port();
+  handshake_with(&pair, plain_client, prefers_a_port);
+  close(pair.server);
+  struct sockaddr_in address = loopback(preferred_port);
+  int udp = socket(AF_INET, SOCK_DGRAM, 0);
+  AWAIT(bind(udp, (struct sockaddr *)&address, sizeof address) == 0);
 }
 
 CASE(keys_update) {
@@ -194,6 +236,7 @@ CASE(keys_update) {
   }
   EQUAL(bytes[0], QUIC_EVENT_KEY_UPDATE);
   EQUAL(bytes[1], 1);
+  SHOWS("QUIC_SOCKOPT_KEY_UPDATE QUIC_EVENT_KEY_UPDATE");
 }
 
 CASE(a_server_issues_tokens) {
@@ -257,6 +300,8 @@ CASE(a_listener_that_validates_addresses_retries_clients_without_a_token) {
   CHECK(is_retried(pair.listener, NULL, 0));
   CHECK(!is_retried(pair.listener, token, length));
   CHECK(!is_retried(listening("test"), NULL, 0));
+  SHOWS("QUIC_SOCKOPT_TOKEN QUIC_EVENT_NEW_TOKEN");
+  SHOWS_ON("listener", "validate_peer_address");
 }
 
 // Mostly zeros and small numbers, which get further than noise. FUZZ_SEED gives other values.

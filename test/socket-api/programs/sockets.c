@@ -64,6 +64,7 @@ CASE(calls_in_the_wrong_state_fail) {
   OK(listen(pair.listener, 0));
   FAILS(accept(pair.listener, NULL, NULL), EINVAL);
   round_trip(&pair);
+  SHOWS("SO_ACCEPTCONN");
 }
 
 CASE(connect_sends_nothing_and_both_ends_agree_on_addresses) {
@@ -154,6 +155,7 @@ CASE(alpn_routes_among_processes_on_one_port) {
   CHECK(strcmp(name, "other") == 0);
   EXPECT(client, "from the child", 1, FIN);
   reap(child);
+  SHOWS("QUIC_SOCKOPT_ALPN");
 }
 
 CASE(listeners_with_reuseport_take_turns) {
@@ -165,6 +167,53 @@ CASE(listeners_with_reuseport_take_turns) {
     OK(listen(listeners[i], 1));
   }
   for (int i = 0; i < 4; i++) handshake(&(pair_t){listeners[i % 2], connected_to(listeners[0]), -1});
+  SHOWS("SO_REUSEPORT");
+}
+
+static pair_t dial_from(int port, int listener) {
+  pair_t pair = {listener, bound_to(port), -1};
+  struct sockaddr_in address = loopback(local_port(listener));
+  OK(connect(pair.client, (struct sockaddr *)&address, sizeof address));
+  handshake(&pair);
+  EQUAL(peer_port(pair.server), local_port(pair.client));
+  return pair;
+}
+
+CASE(sockets_dial_from_a_port_that_others_use) {
+  // Two peers that each listen and dial on one port.
+  int first = listening("test"), second = listening("test");
+  pair_t there = dial_from(local_port(first), second), back = dial_from(local_port(second), first);
+  EQUAL(peer_port(there.server), local_port(first));
+  close(first);
+  round_trip(&there);
+  round_trip(&back);
+
+  // A client has the port first, and a second client and a listener join it.
+  pair_t early = dial_from(0, second), late = dial_from(local_port(early.client), second);
+  int listener = bound_to(local_port(early.client));
+  OK(setsockopt(listener, SOL_QUIC, QUIC_SOCKOPT_ALPN, "test", 4));
+  OK(listen(listener, 1));
+  close(early.client);
+  pair_t incoming = dial_from(0, listener);
+  round_trip(&incoming);
+  round_trip(&late);
+}
+
+CASE(a_listener_can_come_back_at_any_moment_after_its_close) {
+  int port = free_port();
+  for (int round = 0; round < 20; round++) {
+    pair_t pair = {bound_to(port), -1, -1};
+    usleep(round % 4 * 3000);
+    OK(setsockopt(pair.listener, SOL_QUIC, QUIC_SOCKOPT_ALPN, "test", 4));
+    OK(listen(pair.listener, 1));
+    pair.client = connected_to(pair.listener);
+    handshake(&pair);
+    round_trip(&pair);
+    close(round % 2 ? pair.listener : pair.server);
+    close(round % 2 ? pair.server : pair.listener);
+    FAILS(recv(pair.client, &(char){0}, 1, 0), ENOTCONN);
+    close(pair.client);
+  }
 }
 
 CASE(a_connection_lasts_until_its_last_descriptor_closes) {
@@ -240,6 +289,7 @@ CASE(shutdown_closes_the_connection) {
   EXPECT(pair.server, "last words", 0, 0);
   // The stream was cut, and that is no end of file.
   FAILS(read(pair.server, &byte, 1), ENOTCONN);
+  SHOWS("MSG_NOSIGNAL");
 }
 
 CASE(shutdown_for_reading_still_sends) {

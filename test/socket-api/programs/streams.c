@@ -23,6 +23,7 @@ CASE(streams_interleave_and_keep_their_ids) {
   EXPECT(pair.server, "twelve", 12, FIN);
   SEND(pair.client, "opened with twelve", 8, FIN);
   EXPECT(pair.server, "opened with twelve", 8, FIN);
+  SHOWS("MSG_QUIC_STREAM_NEW MSG_QUIC_STREAM_FIN MSG_QUIC_STREAM_UNI");
 }
 
 CASE(bad_sends_fail_and_change_nothing) {
@@ -86,6 +87,7 @@ CASE(plain_calls_use_the_latest_stream) {
   EQUAL(recvmsg(pair.server, &message, 0), 8);
   CHECK(memcmp(second, "tuvwxyz!", 8) == 0);
   EQUAL(message.msg_flags, FIN | MSG_CTRUNC);
+  SHOWS("MSG_PEEK");
 }
 
 CASE(stream_open_reserves_ids_within_the_limit) {
@@ -112,6 +114,7 @@ CASE(stream_open_reserves_ids_within_the_limit) {
   EXPECT(pair.server, "waited", 6, 0);
   EQUAL(next_event(pair.client, QUIC_EVENT_STREAM_MAX_STREAM).max_stream, 6);
   reap(child);
+  SHOWS("QUIC_SOCKOPT_STREAM_OPEN MSG_QUIC_STREAM_DONTWAIT QUIC_EVENT_STREAM_MAX_STREAM");
 }
 
 static struct quic_stream_update update(int fd, int64_t id, int state) {
@@ -130,6 +133,7 @@ CASE(a_stream_reports_its_states) {
   update(pair.server, 2, QUIC_STREAM_RECV_STATE_RECV);
   EQUAL(update(pair.server, 2, QUIC_STREAM_RECV_STATE_RECVD).finalsz, 5);
   EXPECT(pair.server, "whole", 2, FIN);
+  SHOWS("QUIC_SOCKOPT_EVENT QUIC_EVENT_STREAM_UPDATE MSG_QUIC_NOTIFICATION");
 }
 
 CASE(a_reset_drops_unread_bytes_and_gives_no_end) {
@@ -147,6 +151,7 @@ CASE(a_reset_drops_unread_bytes_and_gives_no_end) {
   EQUAL(reset.errcode, 7);
   EQUAL(reset.finalsz, 6);
   FAILS(recv(pair.server, &(char){0}, 1, MSG_DONTWAIT), EAGAIN);
+  SHOWS("QUIC_SOCKOPT_STREAM_RESET");
 }
 
 CASE(a_reset_does_not_overtake_the_send_before_it) {
@@ -172,6 +177,28 @@ CASE(stop_sending_resets_the_writer) {
   EQUAL(update(pair.client, 2, QUIC_STREAM_SEND_STATE_RESET_SENT).errcode, 9);
   update(pair.client, 2, QUIC_STREAM_SEND_STATE_RESET_RECVD);
   FAILS(quic_sendmsg(pair.client, "x", 1, 2, 0), ENOSTR);
+  SHOWS("QUIC_SOCKOPT_STREAM_STOP_SENDING");
+}
+
+CASE(the_errno_of_a_finished_stream_does_not_depend_on_what_has_arrived) {
+  pair_t pair = established();
+  enum { RESET_TWO_WAY = 0, ENDED_TWO_WAY = 4, RESET_ONE_WAY = 2, ENDED_ONE_WAY = 6 };
+  for (int id = 0; id < 8; id += 2) {
+    SEND(pair.client, "x", id, NEW | (id < 4 ? 0 : FIN));
+    EXPECT(pair.server, "x", id, id < 4 ? 0 : FIN);
+    if (id < 4) OK(SET(pair.client, STREAM_RESET, quic_errinfo, id, 7));
+    FAILS(quic_sendmsg(pair.client, "x", 1, id, 0), id & 2 ? ENOSTR : EINVAL);
+  }
+  OK(SET(pair.server, STREAM_RESET, quic_errinfo, RESET_TWO_WAY, 7));
+  SEND(pair.server, "", ENDED_TWO_WAY, FIN);
+  for (int look = 0; look < 20; look++, usleep(5000)) {
+    for (int id = 0; id < 8; id += 2)
+      FAILS(quic_sendmsg(pair.client, "x", 1, id, 0), id & 2 ? ENOSTR : EINVAL);
+    FAILS(SET(pair.client, STREAM_RESET, quic_errinfo, RESET_TWO_WAY, 7), EINVAL);
+    FAILS(SET(pair.client, STREAM_RESET, quic_errinfo, RESET_ONE_WAY, 7), ENOSTR);
+  }
+  EXPECT(pair.client, "", ENDED_TWO_WAY, FIN);
+  FAILS(quic_sendmsg(pair.client, "x", 1, ENDED_TWO_WAY, 0), ENOSTR);
 }
 
 CASE(datagrams_keep_their_bounds) {
@@ -195,6 +222,7 @@ CASE(datagrams_keep_their_bounds) {
   EQUAL(batch[0].msg_len, 2);
   EQUAL(batch[1].msg_hdr.msg_flags, MSG_QUIC_DATAGRAM | MSG_EOR);
   CHECK(strcmp(large, "firstsecond") == 0);
+  SHOWS("MSG_QUIC_DATAGRAM");
 }
 
 enum { WRITERS = 4, EACH = 3 << 20 };

@@ -44,6 +44,11 @@ _Noreturn void failed(const char *file, int line, const char *text, long long fo
     EQUAL(result_, 0);                                                \
   } while (0)
 
+// Says that the case, if it passes, has seen an effect of each of these. inventory.js wants one for every
+// option.
+#define SHOWS(names) puts("shows: " names)
+#define SHOWS_ON(role, names) puts("shows on " role ": " names)
+
 #define SET(fd, name, type, ...) \
   setsockopt(fd, SOL_QUIC, QUIC_SOCKOPT_##name, &(struct type){__VA_ARGS__}, sizeof(struct type))
 #define GET(fd, name, value) \

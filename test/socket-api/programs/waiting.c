@@ -79,6 +79,7 @@ CASE(a_stalled_stream_holds_up_no_other) {
   EQUAL(raised.id, 0);
   CHECK(raised.max_data > 10000);
   EQUAL(quic_sendmsg(pair.client, "x", 1, 0, MSG_DONTWAIT), 1);
+  SHOWS("QUIC_EVENT_STREAM_MAX_DATA MSG_DONTWAIT");
 }
 
 CASE(a_full_socket_is_not_writable_until_the_peer_reads) {
@@ -113,6 +114,7 @@ CASE(timeouts_end_a_wait) {
   // The short write did not end the stream.
   drain(pair.server, count);
   SOON(send(pair.client, "", 0, FIN));
+  SHOWS("SO_RCVTIMEO SO_SNDTIMEO");
 }
 
 static void ignore(int signal) { (void)signal; }
