@@ -9,7 +9,8 @@ import { Child } from "./child.js";
 
 export const PACKAGE_ROOT = path.resolve(import.meta.dirname, "../../..");
 
-export const nativeTool = (name: "link" | "load" | "floor" | "writes"): string => nativePath(`quicify-${name}`);
+export const nativeTool = (name: "link" | "load" | "floor" | "writes"): string =>
+  nativePath(`quicify-${name}`);
 
 const exitFor = (signal: NodeJS.Signals): never => process.exit(128 + os.constants.signals[signal]);
 

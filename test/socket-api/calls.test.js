@@ -59,7 +59,8 @@ test("the calls of protocol 261", { concurrency: true }, async (t) => {
   await Promise.all([
     ...["sockets", "streams", "waiting"].map((name) => group(name, { twice: true })),
     group("options", { twice: true, spread: 2 }),
-    group("parameters", { spread: 3 }),
+    // Its relays end before its connections do, which then hold their server for a while.
+    t.test("parameters", async (t) => runCases(t, await hostWithKeys(t), "parameters", { spread: 3 })),
     group("handshakes"),
     group("lanes"),
     group("gnutls", { gnutls: true }, needs(GNUTLS)),

@@ -23,7 +23,7 @@ const IN_ANY_ROLE = [
   ...all(header, /(QUIC_EVENT_\w+) = [1-9]/g),
   ...Object.keys(SOCKET_OPTIONS),
   ...all(read("preload/quic-options.c"), /case (SO_\w+):/g),
-  ...all(/#define SEND_FLAGS(.*?)\n\n/s.exec(read("preload/quic-data.c"))[1], /\b(MSG_\w+)/g),
+  ...all(/#define SEND_FLAGS(.*?)\nstatic/s.exec(read("preload/quic-data.c"))[1], /\b(MSG_\w+)/g),
 ].filter((name) => !IN_EVERY_ROLE.includes(name));
 
 const ANSWERS = "It is a result, which programs pass back in the flags of their next receive.";
