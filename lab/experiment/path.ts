@@ -38,7 +38,7 @@ export interface Path {
   cut(): Promise<LaneCounters[]>;
 }
 
-function hopsOf({ scenario, run, filePrefix }: Trial): (LinkModel | "cable")[] {
+export function hopsOf({ scenario, run, filePrefix }: Trial): (LinkModel | "cable")[] {
   const { rate, queue, groundDelay, prime = 0, lossPercent, seed, capturePackets } = scenario;
   // The link's clock starts at its first packet, and the steps are meant for the measurement.
   const delays = scenario.delays.map((step, at) =>

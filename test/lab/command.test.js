@@ -23,7 +23,7 @@ function processesOf(temporary) {
 test("lab -F, -U, -P and -s reach the bridges, the link and the results", options, async (t) => {
   const folder = tempFolder(t);
   const link =
-    "-O LEO -E 0-2;0.9-200,3 --ground-delay 0 --seconds 0.5 -T 0 -X -W -Z -C rrrr -I 100 --skip-browser --objects 0";
+    "-O LEO -E 2,3 --ground-delay 0 --seconds 1.5 -T 0 -X -W -Z -C rrrr -I 100 --skip-browser --objects 0";
   const argv = [
     QUICIFY,
     "lab",
@@ -42,23 +42,15 @@ test("lab -F, -U, -P and -s reach the bridges, the link and the results", option
     fs.readFileSync(`${folder}/out/report.html`, "utf8").includes("lab: named") &&
       fs.existsSync(`${folder}/plot`),
   );
-  const [{ system, goodput }] = readJson(folder, "out/results.json").scenarios[0].contenders[0].goodput;
+  const [{ system }] = readJson(folder, "out/results.json").scenarios[0].contenders[0].goodput;
   assert.ok(system[0].processor > 0 && system[0].processor <= 100 && system[0].memory > 2 ** 20);
-  assert.ok(
-    goodput.some(([, rate]) => rate > 0),
-    "the long delay waits for the pings, and so comes after the download",
-  );
 
   const prefix = `${folder}/out/1-quicify-rrrr-goodput-1`;
   const capture = fs.readFileSync(`${prefix}.pcap`);
   const sizes = [];
   for (let at = 24; at < capture.length; at += 16 + capture.readUInt32LE(at + 8))
     sizes.push(capture.readUInt32LE(at + 12));
-  assert.equal(
-    sizes.findIndex((size) => size > 1200),
-    20,
-    "ten pings and their answers come first",
-  );
+  assert.deepEqual(sizes.slice(0, 10), Array(10).fill(84), "the pings come first");
   const log = fs.readFileSync(`${prefix}-s/${fs.readdirSync(`${prefix}-s`)[0]}`, "utf8");
   assert.match(log, /"owner":"local".*"max_ack_delay":60/);
   const [, number, threshold] = /packet_sent.*"packet_number":(\d+).*"ack_eliciting_threshold":(\d+)/.exec(

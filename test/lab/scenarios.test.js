@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { hopsOf } from "#lab/experiment/path";
 import { contendersOf, describePath } from "#lab/experiment/scenario";
 import { parseScenarioFile, scenariosOf } from "#lab/experiment/scenario-file";
 import { bitRate, bufferSize } from "#lab/kinds";
@@ -66,8 +67,14 @@ test("a line sets each host, and every flag without effect is named", () => {
 });
 
 test("a line sets the link's queue and seed", () => {
-  const [{ queue, seed }] = parse("--queue 9K --seed 77");
+  const [scenario] = parse("--queue 9K --seed 77 -P 5 -E 0-1;2-9");
+  const [, { queue, seed, delays }] = hopsOf({ scenario, run: 0 });
   assert.deepEqual([queue, seed], [9216, 77]);
+  assert.deepEqual(
+    delays.map(({ second }) => second),
+    [0, 7],
+    "a step waits for the priming",
+  );
 });
 
 test("the two halves of a changing delay add up", () => {
