@@ -41,7 +41,7 @@ static int close_quic(int fd) {
 }
 
 WRAPPER int close(int fd) {
-  if (reserve == RESERVE_NONE && quic_owns(fd)) return close_quic(fd);
+  if (reserve == RESERVE_NONE && quic_in_use && quic_check_afresh(fd)) return close_quic(fd);
   lingering_t lingering = before_close(fd);
   hint_closing(fd);
   if (watches_broken_pipes) pace_forget(fd);

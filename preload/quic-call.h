@@ -12,8 +12,9 @@ enum { QUIC_MAX_PAYLOAD = 65536, QUIC_MAX_PARTS = 14 };
 
 typedef enum {
   CALL_CREATE = 1,  // A UDP socket. The answer brings the descriptor.
-  // The answer brings the UDP socket, if there is one, and lists the options that were set. `argument` is the
-  // call that needs it. For CALL_SET, `flags` and `subject` are the option's level and name.
+  // The answer brings the UDP socket, if there is one, and lists the options that were set, and has `flags`
+  // of 1. `argument` is the call that needs it. For CALL_SET, `flags` and `subject` are the option's level
+  // and name.
   CALL_BORROW,
   CALL_BIND,     // endpoint_t; `argument` says that the port was taken.
   CALL_CONNECT,  // The local and the remote endpoint_t.

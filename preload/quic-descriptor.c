@@ -40,6 +40,8 @@ bool quic_check(int fd) {
   return false;
 }
 
+bool quic_check_afresh(int fd) { return !hint_is_not_quic(fd) && quic_kind(fd).family != AF_UNSPEC; }
+
 int quic_adopt(int fd, int family, int type, int flags) {
   OWNED(adopted, fd);
   if (fd < 0) return -EMFILE;

@@ -140,10 +140,9 @@ int lane_send(hook_front_t *front, int fd, quic_call_t *call, size_t length) {
     sent = append(mapping, call, (record_t){.length = length, .flags = flags});
     lane->send_lock++;
   }
-  // The request that follows finds out the same, and says it in the usual way.
-  if (sent && !nudge(front, fd, lane)) sent = false;
+  int result = !sent ? HOOK_PASS : nudge(front, fd, lane) ? (int)length : -ENETDOWN;
   lane_leave(mapping);
-  return sent ? (int)length : HOOK_PASS;
+  return result;
 }
 
 // How many bytes of records lie between the two.

@@ -107,7 +107,7 @@ static int set_udp_option(hook_front_t *front, int fd, int level, int name, cons
         udp_borrow(front, fd, (quic_request_t){.argument = CALL_SET, .flags = level, .subject = name ?: -1},
                    &options));
   int result = udp < 0 ? udp : sys(setsockopt, udp, level, name, value, length);
-  if (result < 0) return result;
+  if (result < 0 || !options.are_kept) return result;
   return quic_call(front, fd,
                    &(quic_call_t){.request = {CALL_SET, name, level}, .passes = true, .passed = udp});
 }
@@ -126,6 +126,8 @@ int quic_setsockopt(hook_front_t *front, int fd, int level, int name, const void
   if (level == SOL_QUIC && name == QUIC_SOCKOPT_CONNECTION_MIGRATION)
     return migrate(front, fd, value, length);
   struct iovec part = {(void *)value, length};
-  return quic_call(front, fd,
-                   &(quic_call_t){.request = {CALL_SET, name, level}, .out = &part, .out_count = 1});
+  int result =
+      quic_call(front, fd, &(quic_call_t){.request = {CALL_SET, name, level}, .out = &part, .out_count = 1});
+  // A server of the first release leaves these to the descriptor.
+  return place == IN_BOTH && result == -ENOPROTOOPT ? 0 : result;
 }

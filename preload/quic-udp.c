@@ -10,8 +10,9 @@ int udp_borrow(hook_front_t *front, int fd, quic_request_t request, udp_options_
   int udp;
   struct iovec part = {options->list, sizeof options->list};
   request.type = CALL_BORROW;
-  int result =
-      quic_call(front, fd, &(quic_call_t){.request = request, .in = &part, .in_count = 1, .brought = &udp});
+  quic_call_t call = {.request = request, .in = &part, .in_count = 1, .brought = &udp};
+  int result = quic_call(front, fd, &call);
+  options->are_kept = call.answer.flags;
   if (result < 0) return result;
   options->count = ((size_t)result < part.iov_len ? (size_t)result : part.iov_len) / sizeof *options->list;
   return udp >= 0 ? udp : udp_socket(quic_kind(fd).family);

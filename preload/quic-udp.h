@@ -8,6 +8,8 @@ typedef struct {
     int32_t level, name, value;
   } list[32];
   size_t count;
+  // A server of the first release keeps no list.
+  bool are_kept;
 } udp_options_t;
 
 int udp_socket(int family);

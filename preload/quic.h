@@ -22,6 +22,9 @@ static inline bool quic_selects(const hook_config_t *config, int domain, int pro
 // Until a process may hold such a socket, its other descriptors cost only the test of this flag.
 extern atomic_bool quic_in_use;
 bool quic_check(int fd);
+// The same for a call that a child of vfork makes, whose descriptors are not those of the hints that it
+// shares.
+bool quic_check_afresh(int fd);
 static inline bool quic_owns(int fd) {
   return __builtin_expect(atomic_load_explicit(&quic_in_use, memory_order_relaxed), 0) && quic_check(fd);
 }

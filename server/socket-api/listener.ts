@@ -88,9 +88,6 @@ export class Listener {
     const existing = services.get(this.key);
     if (existing && request.fd !== undefined) closeSync(request.fd);
     const members = [...(existing?.listeners ?? [])];
-    // The members must agree on the device, since the first one's UDP socket hears for all.
-    const device = (member: Listener): number => member.preferences.socketValues.SO_BINDTOIFINDEX ?? 0;
-    if (members.some((member) => device(member) !== device(this))) refuse("EADDRINUSE");
     if (existing && ![this, ...members].every((member) => member.preferences.reusesPort))
       refuse("EADDRINUSE");
     this.service = existing ?? new Service(context, request, preferences.alpns);

@@ -13,6 +13,7 @@ import { type DialOptions, dial } from "../../src/stack.js";
 import { covers } from "../hosts.js";
 import { boundAddress } from "../local/dispatch.js";
 import type { Listening, PortRequest } from "../peers/api.js";
+import type { Port } from "../peers/port.js";
 import { IPPROTO_UDP, refuse } from "./call.js";
 import type { Context } from "./context.js";
 import { addon } from "./native.js";
@@ -116,7 +117,7 @@ export class LocalPort {
     this.claim = undefined;
   }
 
-  private portAt({ host, port }: Address, v6Only: boolean) {
+  portAt({ host, port }: Address, v6Only: boolean): Port | undefined {
     return [...this.context.ports.all].find(
       (held) => held.address.port === port && covers(held, { host, v6Only }),
     );

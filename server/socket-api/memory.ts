@@ -5,6 +5,9 @@ import type { Connections } from "../peers/connections.js";
 /** Windows shrink as memory fills, so an excess may pass by itself. In milliseconds. */
 const PATIENCE = 1000;
 
+/** A connection that holds no more is not the cause of an excess. */
+const LEAST_SHED = 32 * 1024;
+
 const open = new Set<SessionMemory>();
 let review: NodeJS.Timeout | undefined;
 
@@ -12,7 +15,7 @@ let review: NodeJS.Timeout | undefined;
 function shed(): void {
   review = undefined;
   for (const memory of [...open].sort((a, b) => b.budget.held - a.budget.held)) {
-    if (memory.budget.held > 0 && memory.budget.fill > 1) memory.onExcess();
+    if (memory.budget.held > LEAST_SHED && memory.budget.fill > 1) memory.onExcess();
   }
 }
 

@@ -303,6 +303,7 @@ export class QuicSocket implements OptionSubject {
     const isWithheld =
       purpose === CallType.Set && number !== 0 && isOfConnection(socketOptionNamed(level, number));
     return {
+      flags: 1,
       lent: isWithheld ? undefined : this.port.udp,
       payload: new Uint8Array(optionWords(this.preferences.socketValues).buffer),
     };
@@ -354,6 +355,7 @@ export class QuicSocket implements OptionSubject {
     }
     if (!this.listener) {
       if (v6Only) preferences.socketValues = { ...preferences.socketValues, IPV6_V6ONLY: 1 };
+      this.checkDevice(v6Only);
       const request = port.request(v6Only, pid);
       this.listener = new Listener(context, this.registry.services, request, preferences, () =>
         this.changed(),
@@ -362,6 +364,18 @@ export class QuicSocket implements OptionSubject {
     }
     this.listener.backlog = backlog;
     return {};
+  }
+
+  /** A shared port hears on the devices of whoever bound it first, so a listener that names one must agree. */
+  private checkDevice(v6Only: boolean): void {
+    const deviceOf = ({ preferences }: QuicSocket): number => preferences.socketValues.SO_BINDTOIFINDEX ?? 0;
+    const { localAddress, port } = this;
+    if (deviceOf(this) === 0 || !(port.isShared || port.portAt(localAddress, v6Only))) return;
+    const binders = [...this.registry.sockets.values()].filter(
+      (other) => !other.port.isShared && other.port.bound && sameAddress(other.port.bound, localAddress),
+    );
+    if (binders.length === 0 || binders.some((other) => deviceOf(other) !== deviceOf(this)))
+      refuse("EADDRINUSE");
   }
 
   private accept(): Answer {

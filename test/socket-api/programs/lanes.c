@@ -35,24 +35,32 @@ static void use_up_descriptors(void) {
   while (dup(0) >= 0) continue;
 }
 
+// A call that meets the server in the middle of a change does make a request.
+#define UNASKED(call)                                               \
+  ({                                                                \
+    ssize_t result_;                                                \
+    while ((result_ = (call)) < 0 && errno == EMFILE) usleep(1000); \
+    result_;                                                        \
+  })
+
+static void pass(int from, int to, int64_t id, uint32_t flags, int64_t found_id, uint32_t found_flags) {
+  EQUAL(UNASKED(quic_sendmsg(from, "hello", 5, id, flags)), 5);
+  id = -1, flags = 0;
+  EQUAL(UNASKED(quic_recvmsg(to, block, sizeof block, &id, &flags)), 5);
+  CHECK(memcmp(block, "hello", 5) == 0 && id == found_id && flags == found_flags);
+}
+
 CASE(streams_and_datagrams_need_no_request) {
   pair_t pair = warm_pair();
   use_up_descriptors();
-  for (int i = 0; i < 50; i++) {
-    SEND(pair.client, "on the first", 0, 0);
-    EXPECT(pair.server, "on the first", 0, 0);
-  }
-  SEND(pair.client, "", -1, FIN);
-  EXPECT(pair.server, "", 0, FIN);
+  for (int i = 0; i < 50; i++) pass(pair.client, pair.server, 0, 0, 0, 0);
+  pass(pair.client, pair.server, -1, FIN, 0, FIN);
   for (int id = 4; id < 200; id += 4) {
-    SEND(pair.client, "request", -1, NEW | FIN);
-    EXPECT(pair.server, "request", id, FIN);
-    SEND(pair.server, "response", id, FIN);
-    EXPECT(pair.client, "response", id, FIN);
-    SEND(pair.client, "datagram", -1, MSG_QUIC_DATAGRAM);
-    EQUAL(recv(pair.server, block, sizeof block, 0), 8);
+    pass(pair.client, pair.server, -1, NEW | FIN, id, FIN);
+    pass(pair.server, pair.client, id, FIN, id, FIN);
+    pass(pair.client, pair.server, -1, MSG_QUIC_DATAGRAM, -1, MSG_QUIC_DATAGRAM | MSG_EOR);
   }
-  FAILS(recv(pair.server, block, 1, MSG_DONTWAIT), EAGAIN);
+  FAILS(UNASKED(recv(pair.server, block, 1, MSG_DONTWAIT)), EAGAIN);
 }
 
 CASE(a_bad_buffer_gives_efault) {
@@ -80,6 +88,54 @@ CASE(a_number_that_changes_hands_unseen_gets_no_stale_lane) {
   EQUAL(dup2(second.client, first.client), first.client);
   SEND(first.client, "second", 0, NEW);
   EXPECT(second.server, "second", 0, 0);
+}
+
+CASE(a_program_that_execs_goes_on_where_the_lane_was_left) {
+  pair_t pair = warm_pair();
+  SEND(pair.client, "one by one through dd", 0, 0);
+  EQUAL(read(pair.server, block, 4), 4);
+  pid_t child = fork();
+  if (child == 0) {
+    dup2(pair.server, 0);
+    dup2(pair.server, 1);
+    execlp("dd", "dd", "bs=1", "count=14", "status=none", NULL);
+  }
+  EXPECT(pair.client, "by one through", 0, 0);
+  reap(child);
+  EXPECT(pair.server, " dd", 0, 0);
+}
+
+CASE(a_child_of_vfork_that_closes_the_socket_leaves_it_to_its_parent) {
+  static pair_t pair;
+  pair = warm_pair();
+  pid_t child = vfork();
+  if (child == 0) {
+    for (int i = 0; i < 2; i++) close(pair.client);
+    _exit(0);
+  }
+  reap(child);
+  round_trip(&pair);
+}
+
+CASE(a_writer_that_is_killed_at_any_point_harms_no_other) {
+  pair_t pair = warm_pair();
+  for (int round = 0; round < 10; round++) {
+    pid_t child = fork();
+    while (child == 0) send(pair.client, block, 8192, 0);
+    for (int i = 0; i < 5 + round; i++) CHECK(recv(pair.server, block, sizeof block, 0) > 0);
+    kill(child, SIGKILL);
+    waitpid(child, NULL, 0);
+  }
+  pid_t child = fork();
+  if (child == 0) exit(send(pair.client, "!", 1, FIN) != 1);
+  ssize_t length = 0;
+  for (uint32_t flags = 0; !(flags & FIN);) {
+    ssize_t found = quic_recvmsg(pair.server, block, sizeof block, NULL, &flags);
+    CHECK(found >= 0);
+    length = found ?: length;
+  }
+  EQUAL(block[length - 1], '!');
+  reap(child);
 }
 
 CASE(a_send_does_not_hold_back_pollout) {

@@ -83,6 +83,23 @@ EFFECT(datagrams_leave_by_the_device, "SO_BINDTODEVICE SO_BINDTOIFINDEX") {
   EQUAL(ready(trial->theirs, POLLIN, PATIENCE_MS), POLLIN);
 }
 
+static int listen_by(const char *device, int port, const char *alpn) {
+  int fd = new_socket();
+  struct sockaddr_in address = loopback(port);
+  OK(setsockopt(fd, SOL_SOCKET, SO_BINDTODEVICE, device, strlen(device)));
+  OK(setsockopt(fd, SOL_QUIC, QUIC_SOCKOPT_ALPN, alpn, strlen(alpn)));
+  OK(bind(fd, (struct sockaddr *)&address, sizeof address));
+  return listen(fd, 1);
+}
+
+CASE(a_listener_on_one_device_joins_no_port_that_hears_on_others) {
+  FAILS(listen_by("dead", local_port(listening("test")), "other"), EADDRINUSE);
+  int port = free_port();
+  OK(listen_by("lo", port, "first"));
+  OK(listen_by("lo", port, "second"));
+  FAILS(listen_by("dead", port, "third"), EADDRINUSE);
+}
+
 static struct sockaddr_storage address_of(const char *host, int port) {
   struct sockaddr_storage address = loopback_of(strchr(host, ':') ? AF_INET6 : AF_INET, port);
   size_t at = address.ss_family == AF_INET ? offsetof(struct sockaddr_in, sin_addr)
