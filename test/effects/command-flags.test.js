@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import fs from "node:fs";
+import net from "node:net";
 import path from "node:path";
 import { test } from "node:test";
 import { listen } from "quicify";
@@ -90,4 +91,34 @@ test("lab --dry-run lists the paths and runs that the other flags make", async (
       .map((runs) => 6 * runs)
       .concat([3, 3, 4, 2].map((count) => count * each)),
   );
+});
+
+test("run --only and --except leave the other sockets to the kernel", needs(PYTHON), async (t) => {
+  const tcp = net.createServer((socket) => socket.destroy()).listen(0, "127.0.0.1");
+  atEnd(t, () => tcp.close());
+  await once(tcp, "listening");
+  const { port } = tcp.address();
+  const machine = await servingHost(t);
+  const script = `import socket; print(socket.socket().connect_ex(("127.0.0.1", ${port})))`;
+  const outcomes = [[], ["--only", "9"], ["--except", `${port}`]].map((flags) => machine.run([PYTHON, "-Sc", script], { flags }));
+  assert.deepEqual((await Promise.all(outcomes)).map(({ stdout }) => Number(stdout)), [111, 0, 0]);
+});
+
+test("server --check ends without serving", async (t) => {
+  const own = host(t);
+  await own.quicify(["server", "--check", "-u", own.socket], { timeout: 20_000 });
+  assert.ok(!fs.existsSync(own.socket));
+});
+
+test("restart --now does not wait for an open socket", needs(PYTHON), async (t) => {
+  const machine = await servingHost(t, { flags: ["--drain-timeout", "1h"] });
+  const script = `import socket, sys
+listener = socket.create_server(("127.0.0.1", 0))
+ends = socket.create_connection(listener.getsockname()), listener.accept()
+print("open", flush=True)
+sys.stdin.read()`;
+  await machine.start([PYTHON, "-Sc", script]).waitFor(/open/);
+  const [, pid] = await machine.startQuicify(["restart", "--now", "-u", machine.socket]).waitFor(/Server (\d+) .* has replaced/);
+  atEnd(t, () => process.kill(Number(pid), "SIGKILL"));
+  assert.match(machine.server.stderr, /cutting/);
 });

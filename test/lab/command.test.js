@@ -27,7 +27,7 @@ test("lab -F, -U, -P and -s reach the bridges, the link and the results", option
   const argv = [
     QUICIFY,
     "lab",
-    ...`${link} -F 60,30,2 -U 70K -P 1 -s -D 50 -l c,s -o out -t named --svg plot`.split(" "),
+    ...`${link} -F 60,30,1 -U 70K -P 1 -s -D 50 -l c,s -o out -t named --svg plot`.split(" "),
   ];
   const lab = start(t, argv, { cwd: folder, env: { TMPDIR: folder } });
   const servers = () => processesOf(folder).filter((line) => line.includes("--udp-buffer=71680\0"));
