@@ -33,9 +33,9 @@ export async function snapshot(t) {
   return folder;
 }
 
-export async function pack(t, source) {
+export async function pack(t, source, env) {
   const folder = tempFolder(t);
-  await run(t, [...NPM, "pack", "--pack-destination", folder], { cwd: source });
+  await run(t, [...NPM, "pack", "--pack-destination", folder], { cwd: source, env, timeout: 280_000 });
   return path.join(folder, fs.readdirSync(folder)[0]);
 }
 
