@@ -100,8 +100,13 @@ test("run --only and --except leave the other sockets to the kernel", needs(PYTH
   const { port } = tcp.address();
   const machine = await servingHost(t);
   const script = `import socket; print(socket.socket().connect_ex(("127.0.0.1", ${port})))`;
-  const outcomes = [[], ["--only", "9"], ["--except", `${port}`]].map((flags) => machine.run([PYTHON, "-Sc", script], { flags }));
-  assert.deepEqual((await Promise.all(outcomes)).map(({ stdout }) => Number(stdout)), [111, 0, 0]);
+  const outcomes = [[], ["--only", "9"], ["--except", `${port}`]].map((flags) =>
+    machine.run([PYTHON, "-Sc", script], { flags }),
+  );
+  assert.deepEqual(
+    (await Promise.all(outcomes)).map(({ stdout }) => Number(stdout)),
+    [111, 0, 0],
+  );
 });
 
 test("server --check ends without serving", async (t) => {
@@ -118,7 +123,9 @@ ends = socket.create_connection(listener.getsockname()), listener.accept()
 print("open", flush=True)
 sys.stdin.read()`;
   await machine.start([PYTHON, "-Sc", script]).waitFor(/open/);
-  const [, pid] = await machine.startQuicify(["restart", "--now", "-u", machine.socket]).waitFor(/Server (\d+) .* has replaced/);
+  const [, pid] = await machine
+    .startQuicify(["restart", "--now", "-u", machine.socket])
+    .waitFor(/Server (\d+) .* has replaced/);
   atEnd(t, () => process.kill(Number(pid), "SIGKILL"));
   assert.match(machine.server.stderr, /cutting/);
 });

@@ -11,7 +11,8 @@ function pathWithoutCompiler(t) {
   fs.chmodSync(folder, 0o755);
   const programs = new Map(fs.readdirSync("/usr/bin").map((name) => [name, `/usr/bin/${name}`]));
   for (const name of ["node", "npm"]) programs.set(name, path.join(path.dirname(process.execPath), name));
-  for (const [name, file] of programs) if (!COMPILER.test(name)) fs.symlinkSync(file, path.join(folder, name));
+  for (const [name, file] of programs)
+    if (!COMPILER.test(name)) fs.symlinkSync(file, path.join(folder, name));
   return folder;
 }
 

@@ -18,7 +18,9 @@ async function buildRelease() {
   if (!process.env.QUICIFY_RELEASED)
     await run(test, ["sh", "-c", `git archive ${RELEASE} | tar -x -C "$0"`, folder], { cwd: ROOT });
   const command = path.join(folder, "scripts/quicify");
-  const { stdout } = await run(test, ["env", "-u", "npm_config_local_prefix", command, "--version"], { timeout: 600_000 });
+  const { stdout } = await run(test, ["env", "-u", "npm_config_local_prefix", command, "--version"], {
+    timeout: 600_000,
+  });
   assert.equal(stdout, "quicify 0.1.0\n");
   return command;
 }
@@ -44,7 +46,9 @@ function machine(t, netns) {
     },
     async echoes(version, address, port, flags = []) {
       const input = randomBytes(500_000).toString("hex");
-      const { stdout } = await self.run(version, ["run", ...flags, "--", "nc", "-N", address, port], { input });
+      const { stdout } = await self.run(version, ["run", ...flags, "--", "nc", "-N", address, port], {
+        input,
+      });
       assert.ok(stdout === input, `${stdout.length} bytes came back`);
     },
   };
@@ -69,7 +73,8 @@ test("its identity, trust file, configuration and tickets open", options, async 
   assert.deepEqual(settings(await near.say(NEW, "config", "check")), settings(written));
   for (const host of [near, far]) {
     assert.equal(await host.say(NEW, "id"), await host.say(OLD, "id"));
-    const entries = async (version) => (await host.say(version, "trust", "list")).replace(/ +/g, " ").match(/quic1.*/g);
+    const entries = async (version) =>
+      (await host.say(version, "trust", "list")).replace(/ +/g, " ").match(/quic1.*/g);
     assert.deepEqual(await entries(NEW), await entries(OLD));
   }
 
@@ -116,8 +121,12 @@ for (const [role, dialling, listening] of [
     far.start(listening, ["run", "--", ...ECHO(7002)]);
     await far.netns.waitForPort(7002);
     const result = async (port) =>
-      JSON.parse((await near.run(dialling, ["ping", "--json", `10.0.0.2:${port}`], { check: false })).stdout).result;
-    assert.deepEqual([await result(7000), await result(7002), await result(7003)], ["ok", "they-distrust", "port-closed"]);
+      JSON.parse((await near.run(dialling, ["ping", "--json", `10.0.0.2:${port}`], { check: false })).stdout)
+        .result;
+    assert.deepEqual(
+      [await result(7000), await result(7002), await result(7003)],
+      ["ok", "they-distrust", "port-closed"],
+    );
     near.netns.assertNoTcp();
   });
 }
@@ -129,7 +138,11 @@ for (const hook of ["preload", "syscall"]) {
     hooked(ECHO(7000));
     await host.netns.waitForPort(7000);
     // One process that connects anew for each line, and so keeps the hook that it has loaded.
-    const client = hooked(["bash", "-c", 'while read a; do exec 3<>/dev/tcp/127.0.0.1/7000; echo $a >&3; read b <&3; exec 3>&-; echo "got $b"; done']);
+    const client = hooked([
+      "bash",
+      "-c",
+      'while read a; do exec 3<>/dev/tcp/127.0.0.1/7000; echo $a >&3; read b <&3; exec 3>&-; echo "got $b"; done',
+    ]);
     const exchange = async (word) => {
       client.child.stdin.write(`${word}\n`);
       await client.waitFor(new RegExp(`got ${word}`));
@@ -140,7 +153,10 @@ for (const hook of ["preload", "syscall"]) {
       const before = await host.status();
       await host.say(NEW, "restart");
       const after = await host.status();
-      assert.deepEqual([after.pid === before.pid, after.id, after.listeners], [false, before.id, before.listeners]);
+      assert.deepEqual(
+        [after.pid === before.pid, after.id, after.listeners],
+        [false, before.id, before.listeners],
+      );
       assert.doesNotMatch(await host.say(NEW, "status"), /0\.1\.0|older/);
       await exchange(word);
       await host.echoes(NEW, "127.0.0.1", 7000);
@@ -166,6 +182,9 @@ test("its programs on protocol 261 work with our server, also after quicify rest
     const server = netns.start(hooked("server", "0", file("issued.key"), file("issued.crt")), { env });
     const port = await until(() => /listening on (\d+)\n/.exec(server.stderr)?.[1], server.describe);
     const { stdout } = await netns.run(hooked("client", port), { env });
-    assert.deepEqual([stdout.match(/^stream \d+: 100000$/gm).length, stdout.match(/^datagram/gm).length], [5, 5]);
+    assert.deepEqual(
+      [stdout.match(/^stream \d+: 100000$/gm).length, stdout.match(/^datagram/gm).length],
+      [5, 5],
+    );
   }
 });
