@@ -1,6 +1,7 @@
 // The life of a long-running process that holds a hub: start, SIGHUP's reload and SIGTERM's drain.
 import { setImmediate as nextTurn, setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../src/core.js";
+import { reactor } from "../src/stack.js";
 import { flagName, type Given } from "./config/flags.js";
 import { findHome } from "./config/paths.js";
 import { rereadBytes } from "./config/read.js";
@@ -82,6 +83,7 @@ class Service {
       const commit = this.front.prepare?.(settings);
       await hub.reload(settings);
       commit?.();
+      reactor.busyPoll = settings.busyPoll;
       hub.log.configure(settings.logLevel, settings.logFormat);
       for (const key of stuck) hub.log.warn("a change needs a restart", { setting: flagName(key) });
       hub.log.info("reloaded", { id: hub.security.identity.id });
@@ -99,6 +101,7 @@ export async function runService(
   const settings = await serverSettings(given);
   const hub = await Hub.open(findHome(), settings, new Log(settings.logLevel, settings.logFormat));
   const escapes = new Escapes(hub.log);
+  reactor.busyPoll = settings.busyPoll;
   const cause = settings.udpBuffer && udpBufferShortfall(settings.udpBuffer);
   if (cause) hub.log.warn("the kernel grants less than --udp-buffer", { cause });
   if (settings.metrics) await (await import("./metrics.js")).serveMetrics(hub, escapes, settings.metrics);

@@ -91,6 +91,11 @@ export const SERVER_FLAGS = {
     kinds.size(...kinds.UDP_BUFFER_RANGE),
     "What to ask of the kernel for each UDP socket, each way",
   ),
+  busyPoll: option(
+    kinds.integer(0, 1000, "MICROSECONDS"),
+    "How long to poll for an answer on a short, busy path before sleeping; 0 for never",
+    { default: "150" },
+  ),
   connectionIdPrefix: option(
     kinds.hexBytes(12),
     "Begin listeners' connection IDs so, for a balancer to route by",

@@ -39,6 +39,8 @@ export interface FarSide {
   readonly unanswered: boolean;
   /** The peer hears of an end only when the connection closes, so a closed socket must not wait for it. */
   readonly endsByClosing?: boolean;
+  /** As in `Channel`. */
+  readonly isNear?: boolean;
   attach(handler: FarHandler): void;
   /** As in `Channel`. Without it, an accepted side is established at once. */
   whenEstablished?(callback: () => void): void;

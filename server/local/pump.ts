@@ -39,6 +39,10 @@ export class Pump implements NearHandler, FarHandler {
   /** The program was told that it is connected before the listener had answered. */
   private readonly openedEarly: boolean;
 
+  private readonly isNear: boolean;
+  /** Whose short message came last. */
+  private speaker: NearSide | FarSide | undefined;
+
   // From the program to the peer.
   private batch = SHORT_BATCH;
   private awaitsUrgentNotice = false;
@@ -79,12 +83,14 @@ export class Pump implements NearHandler, FarHandler {
   ) {
     this.stream = far.stream;
     this.openedEarly = far.unanswered;
+    this.isNear = far.isNear === true;
   }
 
   /** The owner may hear of the end before this returns. */
   start(): void {
     this.far.attach(this);
     this.near.attach(this);
+    if (this.isNear) reactor.expectAnswer();
     this.onNearChange();
   }
 
@@ -203,12 +209,20 @@ export class Pump implements NearHandler, FarHandler {
       if (count === 0) return;
       const taken = near.take(this.far.memory, spans, count);
       stream.commit(taken);
+      this.noteMessage(near, taken);
       if (taken > 0) this.batch = near.hasBytes || taken >= SHORT_BATCH / 2 ? BATCH : SHORT_BATCH;
       if (near.atUrgent) this.announceUrgent();
     }
     if (!near.ended || this.outputDone) return;
     this.outputDone = true;
     if (near.endIsClean && !this.peerForgot) stream.end();
+  }
+
+  /** Where the two sides take turns with short messages, each waits for the other. */
+  private noteMessage(from: NearSide | FarSide, bytes: number): void {
+    if (!this.isNear || bytes <= 0 || from === this.speaker) return;
+    this.speaker = from;
+    if (bytes < SHORT_BATCH / 2) reactor.expectAnswer();
   }
 
   private announceUrgent(): void {
@@ -232,6 +246,7 @@ export class Pump implements NearHandler, FarHandler {
       const beforeUrgent = this.urgentOffset - stream.bytesRead;
       const count = stream.peek(spans, beforeUrgent < 0 ? BATCH : Math.min(Math.max(beforeUrgent, 1), BATCH));
       const sent = near.give(this.far.memory, spans, count, beforeUrgent === 0);
+      this.noteMessage(this.far, sent);
       if (sent >= 0) stream.consume(sent);
       else this.inputRefused = true;
     }

@@ -16,6 +16,10 @@ export class QuicSide implements FarSide {
     return this.channel.unanswered;
   }
 
+  get isNear(): boolean {
+    return this.channel.isNear;
+  }
+
   get endsByClosing(): boolean {
     return this.stream.connection.closeEndsStreams;
   }

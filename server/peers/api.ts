@@ -64,6 +64,8 @@ export interface Channel {
    * acceptance, and `onReset` a refusal.
    */
   readonly unanswered: boolean;
+  /** The round trip is under a millisecond. */
+  readonly isNear: boolean;
   /** Plain mode: the peer may be any QUIC program, and knows none of our codes. */
   readonly plain: boolean;
   /**

@@ -80,10 +80,14 @@ export class StreamChannel implements Channel, StreamHandler {
     this.watchdog = watched ? new Watchdog(this.stream, options, (cause) => this.timeOut(cause)) : undefined;
   }
 
+  get isNear(): boolean {
+    return this.stream.connection.minRtt < NEAR_RTT;
+  }
+
   whenEstablished(callback: () => void): void {
     const { stream, local, remote } = this;
     const heard = this.closed || stream.readable > 0 || stream.finalSize >= 0 || stream.unacknowledged === 0;
-    if (heard || this.plain || local.host === remote.host || stream.connection.stats().minRtt < NEAR_RTT) {
+    if (heard || this.plain || local.host === remote.host || this.isNear) {
       callback();
       return;
     }

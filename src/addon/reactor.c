@@ -1,5 +1,6 @@
 // One edge-triggered epoll set inside Node's event loop. libuv's own polling is level-triggered, and
 // calls JavaScript once for each descriptor; this calls it once for all that are ready.
+#include <sched.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <sys/timerfd.h>
@@ -7,6 +8,7 @@
 #include <uv.h>
 
 #include "addon.h"
+#include "polling.h"
 
 // src/net/reactor.ts has the last two.
 enum { MAX_EVENTS = 256, NODE_HAS_WORK = 1 << 16, LEAD = -1 };
@@ -23,6 +25,7 @@ typedef struct {
   // A timerfd, once the reactor leads, and the loop time that it is set to.
   int alarm;
   uint64_t alarm_time;
+  polling_t polling;
   napi_env env;
   napi_ref callback, array;
   napi_async_cleanup_hook_handle cleanup;
@@ -44,17 +47,43 @@ static void call_back(reactor_t *self, int count) {
   napi_close_handle_scope(self->env, scope);
 }
 
-// Lists the descriptors that are ready, and returns how many. NODE_HAS_WORK may be added.
-static int collect(reactor_t *self, int timeout) {
-  struct epoll_event found[MAX_EVENTS];
-  int total = epoll_wait(self->epoll, found, MAX_EVENTS, timeout), count = 0;
+// Lists the `total` descriptors that epoll has found, and returns how many. NODE_HAS_WORK may be added.
+static int list(reactor_t *self, const struct epoll_event *found, int total) {
+  int count = 0;
   for (int i = 0; i < total; i++) {
     if (found[i].data.fd == ALARM) self->alarm_time = UINT64_MAX;
     if (found[i].data.fd < 0) continue;
     self->ready[2 * count] = found[i].data.fd;
     self->ready[2 * count++ + 1] = (int32_t)found[i].events;
   }
-  return count > 0 && count == total && timeout != 0 ? count : count + NODE_HAS_WORK;
+  return count > 0 && count == total ? count : count + NODE_HAS_WORK;
+}
+
+static int collect(reactor_t *self, int timeout) {
+  struct epoll_event found[MAX_EVENTS];
+  int count = list(self, found, epoll_wait(self->epoll, found, MAX_EVENTS, timeout));
+  return timeout == 0 ? count | NODE_HAS_WORK : count;
+}
+
+// As `collect` without a timeout, but may first poll for `patience` nanoseconds.
+static int collect_answer(reactor_t *self, uint64_t patience) {
+  struct epoll_event found[MAX_EVENTS];
+  uint64_t start = uv_hrtime(), now = start;
+  int total = 0;
+  while (total == 0 && now - start < patience && polling_pays(&self->polling, now)) {
+    uint64_t before = now;
+    sched_yield();
+    total = epoll_wait(self->epoll, found, MAX_EVENTS, 0);
+    polling_note_yield(&self->polling, before, now = uv_hrtime());
+  }
+  bool quick = total != 0;
+  if (!quick) {
+    total = epoll_wait(self->epoll, found, MAX_EVENTS, -1);
+    // Without polling the time includes waking up, on both sides.
+    quick = now == start && uv_hrtime() - start < 2 * patience;
+  }
+  polling_note_answer(&self->polling, quick);
+  return list(self, found, total);
 }
 
 static void on_ready(uv_poll_t *poll, int status, int events) {
@@ -137,15 +166,17 @@ EXPORT(reactorStart) {
   return number_result(call, 0);
 }
 
-// reactorWait(): while the reactor leads, waits for descriptors or for Node's next timer. Returns as
-// `collect`.
+// reactorWait(microseconds): while the reactor leads, waits for descriptors or for Node's next timer. It may
+// spend that long polling. Returns as `list`.
 EXPORT_QUICK(reactorWait) {
   reactor_t *self = reactor;
+  int patience = int_argument(call, 0);
   if (!require(call, self && self->alarm >= 0, "the reactor does not lead")) return NULL;
   uv_loop_t *loop = self->prepare.loop;
   uv_update_time(loop);
   int timeout = uv_backend_timeout(loop);
   if (timeout != 0) set_alarm(self, uv_now(loop), timeout);
+  if (timeout != 0 && patience > 0) return number_result(call, collect_answer(self, patience * 1000ull));
   return number_result(call, collect(self, timeout == 0 ? 0 : -1));
 }
 

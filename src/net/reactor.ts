@@ -28,16 +28,21 @@ const addon = loadAddon<{
   reactorControl(operation: Control, fd: number, events: number): number;
   reactorHold(hold: number): void;
   reactorLead(): number;
-  reactorWait(): number;
+  reactorWait(microseconds: number): number;
 }>();
 
 const NODE_HAS_WORK = 1 << 16;
 const LEAD = -1;
+/** An answer may follow an acknowledgement or two. */
+const TURNS_TO_AN_ANSWER = 3;
 
 /** Runs what `nextTick` and promises have queued, as a return to Node would. Node may drop it one day. */
 const runTicks = (process as { _tickCallback?: () => void })._tickCallback;
 
 class Reactor {
+  /** Microseconds for which a reactor that leads may poll for an answer before it sleeps. */
+  busyPoll = 0;
+  private expectantTurns = 0;
   private readonly ready = new Int32Array(512);
   private readyCount = 0;
   private readonly watchers: (Watcher | undefined)[] = [];
@@ -105,6 +110,11 @@ class Reactor {
     checked(addon.reactorLead(), "nest epoll sets");
   }
 
+  /** Says that a request has just gone to someone near. */
+  expectAnswer(): void {
+    this.expectantTurns = TURNS_TO_AN_ANSWER;
+  }
+
   private start(): void {
     if (this.started) return;
     checked(addon.reactorStart(this.ready, this.onCalled), "create an epoll set");
@@ -119,7 +129,9 @@ class Reactor {
 
   /** Returns false if Node's loop has work. */
   private takeTurn(): boolean {
-    const found = addon.reactorWait();
+    const expectant = this.expectantTurns > 0;
+    if (expectant) this.expectantTurns--;
+    const found = addon.reactorWait(expectant ? this.busyPoll : 0);
     this.dispatch(found % NODE_HAS_WORK);
     return found < NODE_HAS_WORK;
   }

@@ -242,6 +242,8 @@ export interface Connection {
   /** Tests whether the present path carries full datagrams both ways. `pathFailed` tells, within seconds. */
   testPath(): void;
   stats(): ConnectionStats;
+  /** As in `stats`, at less cost. */
+  readonly minRtt: number;
   /** Closes at once with an application code, dropping what is unacknowledged. */
   close(code?: number, reason?: string): void;
 }

@@ -192,6 +192,10 @@ export class Controls implements Connection {
     this.pendingTest = this.woken(this.core.confirmed);
   }
 
+  get minRtt(): number {
+    return this.core.recovery.flight.rtt.min;
+  }
+
   stats(): ConnectionStats {
     const { stats, recovery, liveness } = this.core;
     const { rtt, controller, bytes, datagramSize } = recovery.flight;
