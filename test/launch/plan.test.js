@@ -66,8 +66,8 @@ test("a server's plan is the one that Node makes", async (t) => {
     fs.rmSync(`${runtime}/quicify`, { recursive: true, force: true });
   }
 
-  machine.startQuicify(["server"]);
-  await until(async () => (await machine.quicify(["status"], { check: false })).status === 0, "the server");
+  const server = machine.startQuicify(["server"]);
+  await until(() => server.stderr.includes("serving"), server.describe);
   for (const [index, [flags, env]] of cases.entries()) {
     assert.equal(expected[index][0], "");
     assert.deepEqual(await shown(flags, { ...env, WAY: "/nonexistent" }), expected[index]);

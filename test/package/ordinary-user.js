@@ -3,7 +3,7 @@ import fs from "node:fs";
 import path from "node:path";
 import { run, tempFolder } from "../support/processes.js";
 
-export const NOBODY = 65_534;
+const NOBODY = 65_534;
 const COMPILER = /(^|-)(cc|c89|c99|gcc|g\+\+|c\+\+|cpp|clang|tcc|as|ld|make)(-[\d.]+|-gcc)?$/;
 
 function pathWithoutCompiler(t) {

@@ -156,7 +156,8 @@ describe("without UDP", { concurrency: true }, () => {
 
       const both = withFlags(ALSO, "--also-tcp", "--tunnel-port", "7000=7443");
       const refused = await far.run(ECHO(7001), { ...both, check: false });
-      assert.match(refused.stderr + far.server.stderr, /cannot share TCP port 7001.*--tunnel-port 7001=PORT/);
+      const said = () => refused.stderr + far.server.stderr;
+      await until(() => /cannot share TCP port 7001.*--tunnel-port 7001=PORT/.test(said()), said);
       far.start(ECHO(7000), both);
       await far.netns.waitForPort(7000);
       const nc = ["nc", "-N", FAR, 7000];

@@ -98,7 +98,11 @@ def a_close_waits_for_a_slow_reader():
 @case
 def a_reset_does_not_wait_for_a_slow_reader():
     client, accepted = connection()
-    fill(client), reset(client)
+    # A busy machine pushes back too. Another connection shows that it has had its turn.
+    while fill(client):
+        other, other_accepted = connection()
+        other.send(b"x"), other_accepted.recv(1)
+    reset(client)
     return ready(accepted, 0), outcome(read_all, accepted)
 
 

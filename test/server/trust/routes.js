@@ -8,6 +8,7 @@ import { Preferences } from "#server/socket-api/preferences";
 import { Session } from "#server/socket-api/session";
 import { OwnHandshake } from "#server/socket-api/tls";
 import { reactor } from "#src/net/reactor";
+import { dial as dialUdp } from "#src/stack";
 import { alive, dial, LOOPBACK, listen } from "../../support/hubs.js";
 import { until } from "../../support/processes.js";
 
@@ -67,6 +68,7 @@ async function bridged(client, port, request) {
 async function byApi(client, { port, accepted }) {
   const route = { local: { host: LOOPBACK, port: 0 }, remote: { host: LOOPBACK, port } };
   const session = new Session(client, false, route, new Preferences(client.transport), watcher);
+  session.asClient({ dial: ({ remote }, options) => dialUdp(remote, options), localAddressFor() {} });
   session.ticket = client.apiTickets?.get(port);
   // As if the program had written before the handshake.
   if (client.settings.earlyData) Object.defineProperty(session.streams, "hasEarlyData", { value: true });
