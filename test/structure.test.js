@@ -137,14 +137,28 @@ test("every export is used", () => {
   assert.deepEqual(unused, []);
 });
 
+const { dependencies } = JSON.parse(read("package.json"));
+const peers = Object.values(JSON.parse(read("package-lock.json")).packages)
+  .filter(({ inBundle }) => inBundle)
+  .flatMap(({ peerDependencies = {}, peerDependenciesMeta = {} }) =>
+    Object.keys(peerDependencies).filter((name) => !peerDependenciesMeta[name]?.optional),
+  );
+
 test("every dependency is used, and the lock file names no registry", () => {
   const sources = [...product.values()].join("\n");
-  const { dependencies } = JSON.parse(read("package.json"));
   assert.deepEqual(
-    Object.keys(dependencies).filter((name) => !sources.includes(`"${name}`)),
+    Object.keys(dependencies).filter((name) => !sources.includes(`"${name}`) && !peers.includes(name)),
     [],
   );
   assert.doesNotMatch(read("package-lock.json"), /"resolved"/);
+});
+
+test("what our dependencies need beside them is a dependency too, or npm would not bundle it", () => {
+  assert.ok(peers.length > 0);
+  assert.deepEqual(
+    peers.filter((name) => !dependencies[name]),
+    [],
+  );
 });
 
 test("the architecture page names every folder of code", () => {
