@@ -1,7 +1,7 @@
 // The flags of commands that speak to peers themselves, with no server.
-import { option, type Values } from "../server/config/flags.js";
+import { type Given, option, type Values } from "../server/config/flags.js";
 import { choice, type HostAndPort, port } from "../server/config/kinds.js";
-import { RUN_FLAGS, SERVER_FLAGS } from "../server/config/settings.js";
+import { RUN_FLAGS, runSettings, SERVER_FLAGS } from "../server/config/settings.js";
 import { checkTunnelFlags } from "../server/config/tunnel.js";
 import type { Reach } from "../server/reach.js";
 
@@ -17,10 +17,17 @@ export const REACH_FLAGS = {
   proxy,
 };
 
-export function reachOf(flags: Values<typeof REACH_FLAGS>, target: HostAndPort): Reach {
+/** Without --proxy, a tunnel takes that of `run`, so that its password need not show in `ps`. */
+export async function reachOf(
+  flags: Values<typeof REACH_FLAGS>,
+  target: HostAndPort,
+  given: Given,
+): Promise<Reach> {
   checkTunnelFlags(flags, flags.tunnelPort !== undefined);
-  const { alpn, serverName, fallback, tunnelPort = target.port, proxy } = flags;
-  return { alpn, serverName, tunnel: fallback === "tunnel" ? { port: tunnelPort, proxy } : undefined };
+  const { alpn, serverName, fallback, tunnelPort = target.port } = flags;
+  if (fallback !== "tunnel") return { alpn, serverName };
+  const { proxy } = given.proxy ? flags : await runSettings(given.config ? { config: given.config } : {});
+  return { alpn, serverName, tunnel: { port: tunnelPort, proxy } };
 }
 
 export const DIAL_FLAGS = {

@@ -36,7 +36,7 @@ const toQuic = defineCommand({
   async run({ flags, operands: [from = "", to = ""], given }) {
     const [where, target] = [hostAndPort("127.0.0.1").parse(from), hostAndPort().parse(to)];
     const { runService, forwardToQuic } = await load();
-    const options = reachOf(flags, target);
+    const options = await reachOf(flags, target, given);
     await runService(withOwnMetrics(given), (hub) => forwardToQuic(hub, where, target, options));
   },
 });
@@ -78,7 +78,7 @@ const stdio = defineCommand({
     const ignored = keepIgnoredSignals();
     // SSH's %h gives an IPv6 address without brackets.
     const target = hostAndPort().parse(to.replace(/^([^[]*:.*):(\d+)$/, "[$1]:$2"));
-    const options = reachOf(flags, target);
+    const options = await reachOf(flags, target, given);
     const { quietHub, exitWith, forwardStdio, leaveTerminalAlone, StdioSide } = await load();
     leaveTerminalAlone();
     const hub = await quietHub(given);

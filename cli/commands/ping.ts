@@ -52,7 +52,7 @@ export default defineCommand({
   async run({ flags, operands: [where = ""], given }) {
     const { alpn, count, json } = flags;
     const target = hostAndPort().parse(where);
-    const options = reachOf(flags, target);
+    const options = await reachOf(flags, target, given);
     const { setTimeout: sleep } = await import("node:timers/promises");
     const { reach } = await import("../../server/reach.js");
     const { quietHub, exitWith } = await import("../../server/lifecycle.js");

@@ -6,10 +6,14 @@ import { findHome } from "../../server/config/paths.js";
 import { checkRunSettings, writePlan } from "../../server/config/plan.js";
 import { RUN_FLAGS, type RunSettings, runSettings } from "../../server/config/settings.js";
 import { UserError } from "../../server/errors.js";
+import type { Status } from "../../server/status.js";
 import { defineCommand } from "../command.js";
 
 const fs = process.getBuiltinModule("node:fs");
 const path = process.getBuiltinModule("node:path");
+
+/** For the server's answer, in milliseconds. */
+const PATIENCE = 2000;
 
 /** With -u, a user needs no home. */
 function stateFolder(): string | undefined {
@@ -20,9 +24,20 @@ function stateFolder(): string | undefined {
   }
 }
 
+/** The first release names no version, and could only fail each `connect` with EPROTO. */
+async function checkTunnelsAt(socket: string): Promise<void> {
+  const { askServer } = await import("../../server/local/ask.js");
+  const status = (await askServer(socket, { command: "status" }, PATIENCE).catch(
+    () => ({}),
+  )) as Partial<Status>;
+  if (status.version === 1 && status.release === undefined)
+    throw new UserError("the running server is too old for --fallback tunnel. Restart it: quicify restart");
+}
+
 async function plan(settings: RunSettings, programWords: number): Promise<string> {
   checkRunSettings(settings);
   const socket = settings.socket ? path.resolve(settings.socket) : await ownServerSocket(settings.config);
+  if (settings.fallback === "tunnel") await checkTunnelsAt(socket);
   return writePlan(settings, programWords, socket, stateFolder(), settings.socket ? undefined : findHome());
 }
 

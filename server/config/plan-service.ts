@@ -7,6 +7,7 @@ import { readValues } from "./flags.js";
 import { findHome, serverName } from "./paths.js";
 import { checkRunSettings, writePlan } from "./plan.js";
 import { RUN_FLAGS, SECTIONS } from "./settings.js";
+import { overFile } from "./tunnel.js";
 
 /** The texts of native-hook/launch/ask.c. */
 export interface PlanRequest {
@@ -37,7 +38,7 @@ function plan({ cwd, environment, words, unsent, file }: PlanRequest, ownSocket:
   if (file === null && chosen !== undefined) return "";
 
   const tables = file === null ? {} : parseConfig(config, Buffer.from(file), SECTIONS);
-  const settings = readValues(RUN_FLAGS, { ...tables.run, ...flags });
+  const settings = readValues(RUN_FLAGS, overFile(tables.run, flags));
   checkRunSettings(settings);
   const programWords = operands.length + unsent;
   if (settings.socket)

@@ -17,7 +17,7 @@ import {
 import * as kinds from "./kinds.js";
 import { findHome } from "./paths.js";
 import { isThere, type Read, readBytes } from "./read.js";
-import { proxy } from "./tunnel.js";
+import { overFile, proxy } from "./tunnel.js";
 
 /** A flag with the range and the default of the QUIC library's setting. */
 function transport(
@@ -151,7 +151,7 @@ export const RUN_FLAGS = {
   alsoTcp: toggle("Let listeners take plain TCP clients too"),
   alsoTunnel: toggle("Let listeners take QUIC through tunnels on their TCP port too"),
   tunnelPort: list(kinds.text("TCP=PORT"), "Carry that TCP port's tunnels on another; give it on both sides"),
-  proxy: option(proxy, "Open tunnels through this HTTP proxy: http://[USER:PASSWORD@]HOST:PORT"),
+  proxy: option(proxy, "Open tunnels through this HTTP proxy: http://[USER:PASSWORD@]HOST:PORT, or none"),
   http3: list(kinds.ports, "Also serve the HTTP/1.1 listeners on these ports as HTTP/3, and as HTTPS on TCP"),
   fastOpen: toggle("Return from connect at once when the peer is known"),
 } satisfies Table;
@@ -188,7 +188,7 @@ export async function gatherSettings(
   // A process that changed user may be left with a HOME that it cannot enter, and with -u it needs none.
   if (!chosen && !isThere(file)) return flags;
   const { parseConfig } = await import("./config-file.js");
-  return { ...parseConfig(file, await read(file), SECTIONS)[section], ...flags };
+  return overFile(parseConfig(file, await read(file), SECTIONS)[section], flags);
 }
 
 export async function serverSettings(commandLine: Given = {}, read?: Read): Promise<ServerSettings> {

@@ -1,7 +1,7 @@
 // The values of the tunnel's flags, and which of those go together.
 import type { HttpProxy } from "../../src/stack.js";
 import { USAGE, UserError } from "../errors.js";
-import type { Kind } from "./flags.js";
+import type { Given, Kind } from "./flags.js";
 
 /** As HOOK_MAX_PROXY in native-hook/config.h. */
 const MAX_URL = 1023;
@@ -29,7 +29,21 @@ function parseProxy(given: string): Proxy {
   }
 }
 
-export const proxy: Kind<Proxy> = { placeholder: "URL", parse: parseProxy, format: ({ url }) => url };
+export const proxy: Kind<Proxy | undefined> = {
+  placeholder: "URL",
+  parse: (text) => (text === "none" ? undefined : parseProxy(text)),
+  format: (value) => value?.url ?? "none",
+};
+
+/** Lays `flags` over the file's settings. If they turn tunnels off, what the file has for tunnels goes too. */
+export function overFile(file: Given | undefined, flags: Given): Given {
+  const settings = { ...file, ...flags };
+  if (settings.fallback?.at(-1) === "tunnel") return settings;
+  if (flags.fallback && !flags.proxy) delete settings.proxy;
+  const listens = settings.alsoTunnel?.at(-1) === "true";
+  if ((flags.fallback || flags.alsoTunnel) && !listens && !flags.tunnelPort) delete settings.tunnelPort;
+  return settings;
+}
 
 export interface TunnelFlags {
   readonly fallback?: string;

@@ -113,6 +113,13 @@ export async function forwardToQuic(
   return forwarder;
 }
 
+/** Whether dialling `target` would reach a TCP port of ours at `address`. */
+function leadsTo(target: HostAndPort, address: Address): boolean {
+  const isLocal = /^(localhost$|127\.|::1$)/.test(target.host);
+  const wildcard = address.host === "::" || address.host === "0.0.0.0";
+  return target.port === address.port && (target.host === address.host || (wildcard && isLocal));
+}
+
 /** Serves the HTTP/1.1 service `target` as HTTP/3 and HTTPS. Returns what stops that. */
 function serveHttp(
   Site: typeof HttpSite,
@@ -122,9 +129,7 @@ function serveHttp(
   target: HostAndPort,
   tunnels: Listening | undefined,
 ): () => void {
-  const isLocal = /^(localhost$|127\.|::1$)/.test(target.host);
-  const wildcard = address.host === "::" || address.host === "0.0.0.0";
-  if (target.port === address.port && (target.host === address.host || (wildcard && isLocal))) {
+  if (leadsTo(target, address)) {
     throw new UserError(
       `--http3 takes TCP port ${address.port} for HTTPS, so the service cannot be there too. Give it another port or address`,
     );
@@ -168,6 +173,11 @@ export async function forwardFromQuic(
     void forwarder.toService(target, accept, (overloaded) => incoming.refuse(overloaded));
   };
   const [address] = await resolve(where);
+  if (alsoTunnel && leadsTo(target, { host: address.host, port: tunnelPort })) {
+    throw new UserError(
+      `--also-tunnel takes TCP port ${tunnelPort}, so the service cannot be there too. Name another port on both hosts with --tunnel-port`,
+    );
+  }
   // Loaded first, since the port must speak HTTP/3 from the moment that it is open.
   const web = http3 ? await import("../http/site.js") : undefined;
   const tunnel = alsoTunnel ? { port: tunnelPort, held: http3 && tunnelPort === where.port } : undefined;

@@ -10,7 +10,7 @@ import {
 import { clientHandshake, dial, type TunnelError } from "../../src/stack.js";
 import type { Place } from "../trust/admission.js";
 import type { Pass } from "../trust/pass.js";
-import { type DialRequest, StreamCode } from "./api.js";
+import { type DialRequest, StreamCode, type TunnelRequest } from "./api.js";
 import { refuseStream, type StreamChannel, type Waiter } from "./channel.js";
 import type { Context } from "./context.js";
 import { followPoem, NO_ALPN_GROUPS } from "./no-alpn.js";
@@ -39,6 +39,8 @@ export class OutboundConnection extends PeerConnection {
   confirmed = false;
   /** Why the latest attempt to open a tunnel failed. */
   tunnelError: TunnelError | undefined;
+  /** The cause that the log has, since a tunnel was last opened. */
+  private loggedCause: string | undefined;
   /** For the peer that a ticket stands for, to whom 0-RTT goes before the handshake has said who is there. */
   private presumed: Pass | undefined;
   private readonly hadTicket: boolean;
@@ -86,10 +88,7 @@ export class OutboundConnection extends PeerConnection {
       localHost: isWildcard(local.host) ? undefined : local.host,
       pinned: bound,
       tunnel:
-        tunnel &&
-        context.tunnels.optionsFor(remote, tunnel, (error) => {
-          this.tunnelError = error;
-        }),
+        tunnel && context.tunnels.optionsFor(remote, tunnel, (error) => this.onTunnelAttempt(tunnel, error)),
     });
     if (alpn === "none") followPoem(this.connection);
     context.connections.add(this);
@@ -170,6 +169,14 @@ export class OutboundConnection extends PeerConnection {
     for (const channel of this.channels.values()) {
       if (channel.stream.bytesWritten > (this.plain ? 0 : HEADER_LENGTH)) channel.cut();
     }
+  }
+
+  private onTunnelAttempt(request: TunnelRequest, error: TunnelError | undefined): void {
+    this.tunnelError = error;
+    if (!error) this.loggedCause = undefined;
+    if (!error || !this.confirmed || this.channels.size === 0 || error.message === this.loggedCause) return;
+    this.loggedCause = error.message;
+    this.context.tunnels.onStranded(this.remote, error, request);
   }
 
   private takeWaiting(): Applicant[] {

@@ -54,6 +54,12 @@ export class Tunnels {
     };
   }
 
+  /** An open connection could get no tunnel. No `connect` fails for that, so only the log can say why. */
+  onStranded(remote: Address, error: TunnelError, request: TunnelRequest): void {
+    const fields = { remote: formatAddress(remote), cause: error.message, mend: adviceFor(error, request) };
+    this.context.log.warn("open sockets are waiting for a tunnel", fields);
+  }
+
   /** A connection has finished its handshake, or has moved from `previous`. */
   onPath({ role, route }: Connection, previous?: Route): void {
     const direction = role === "client" ? "out" : "in";
@@ -77,27 +83,32 @@ export function late({ port, proxy }: TunnelRequest): TunnelFailure {
   return { fault: "unreachable", message: `${who} did not answer in time` };
 }
 
-/** The failure of a dial on UDP, with the reason why the tunnel did not help. */
-export function withTunnelFailure(
-  found: Diagnosis,
-  { fault, message }: TunnelFailure,
-  { port, proxy }: TunnelRequest,
-): Diagnosis {
+function adviceFor({ fault }: TunnelFailure, { port, proxy }: TunnelRequest): string {
   const listener = "run the listener with `--also-tunnel`, and any `--tunnel-port` on both hosts";
-  const mend = {
+  return {
     unreachable: proxy
       ? `check that the proxy is up, and can reach TCP port ${port} there`
       : `allow UDP, or TCP port ${port}, in the firewalls on the way, or name a \`--proxy\``,
     refused: listener,
     foreign: listener,
     password: "give the proxy's user and password, as in `--proxy http://USER:PASSWORD@HOST:PORT`",
+    "no-proxy": "check the host and port in `--proxy`, and that the proxy is running",
     proxy: `check that the proxy allows CONNECT to port ${port} (\`--tunnel-port\` names another), and ${listener}`,
   }[fault];
+}
+
+/** The failure of a dial on UDP, with the reason why the tunnel did not help. */
+export function withTunnelFailure(
+  found: Diagnosis,
+  failure: TunnelFailure,
+  request: TunnelRequest,
+): Diagnosis {
+  const { fault, message } = failure;
   const refused = found.kind === "no-answer" && fault !== "unreachable";
   return {
     ...found,
     errno: refused ? constants.errno.ECONNREFUSED : found.errno,
     cause: `${found.cause}, and there is no tunnel: ${message}`,
-    mend,
+    mend: adviceFor(failure, request),
   };
 }

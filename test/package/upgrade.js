@@ -92,6 +92,19 @@ test("its identity, trust file, configuration and tickets open", options, async 
   near.netns.assertNoTcp();
 });
 
+test("its server is named as too old for tunnels", options, async (t) => {
+  const host = machine(t, await namespace(t));
+  await host.serve(OLD);
+  for (const words of [
+    ["--fallback", "tunnel", "--", "nc", "127.0.0.1", "7000"],
+    ["--fallback", "tunnel", "--hook", "syscall", "--", "true"],
+  ]) {
+    const { status, stderr } = await host.run(NEW, ["run", ...words], { check: false });
+    assert.equal(status, 125);
+    assert.match(stderr, /too old for --fallback tunnel.*quicify restart/);
+  }
+});
+
 test("its lab results make a report", options, async (t) => {
   const folder = tempFolder(t);
   await run(t, [OLD, "lab", "wan", "--seconds", "1", "-W", "-o", folder], { timeout: 280_000 });

@@ -136,10 +136,10 @@ test("junk, and a stranger's endless frames, end that connection alone", async (
   );
   const junk = [
     "GET / HTTP/1.0\r\n\r\n",
-    greeting(0),
-    Buffer.concat([greeting(1), Uint8Array.of(0, 0)]),
-    Buffer.concat([greeting(1), Uint8Array.of(255, 255)]),
-    Buffer.concat([greeting(1), ...frames]),
+    greeting("client", 0),
+    Buffer.concat([greeting("client", 1), Uint8Array.of(0, 0)]),
+    Buffer.concat([greeting("client", 1), Uint8Array.of(255, 255)]),
+    Buffer.concat([greeting("client", 1), ...frames]),
   ];
   for (const bytes of junk) {
     const other = stranger(t, port);
@@ -153,8 +153,8 @@ test("junk, and a stranger's endless frames, end that connection alone", async (
 test("a later version is answered with ours, and half a frame is counted as memory", async (t) => {
   const hub = await openHub(t);
   const other = stranger(t, (await tunnelled(t, hub)).port);
-  other.write(Buffer.concat([greeting(9), Uint8Array.of(16, 0), Buffer.alloc(998)]));
-  assert.deepEqual((await once(other, "data"))[0], Buffer.from(greeting(1)));
+  other.write(Buffer.concat([greeting("client", 9), Uint8Array.of(16, 0), Buffer.alloc(998)]));
+  assert.deepEqual((await once(other, "data"))[0], Buffer.from(greeting("listener", 1)));
   await until(() => hub.connections.memory.held === 1000, "the charge");
   other.destroy();
   await until(() => hub.connections.memory.held === 0, "its return");
@@ -199,20 +199,22 @@ test("whatever a proxy or a port answers, the failure is named", async (t) => {
       request,
       /^CONNECT \[2001:db8::1\]:443 HTTP\/1.1\r\n.*proxy-authorization: Basic bWU6cMOk\r\n/is,
     );
-    socket.setNoDelay().once("data", () => socket.write(greeting(1)));
+    socket.setNoDelay().once("data", () => socket.write(greeting("listener", 1)));
     for (const piece of "HTTP/1.0 200 OK\r\nVia: x\r\n\r\n")
       await new Promise((next) => socket.write(piece, () => setTimeout(next, 2)));
   };
   assert.equal(await attempt(inPieces), "ok");
   assert.match(await attempt(says("HTTP/1.1 407 Who\r\n\r\n")), /^password: .* 407 Who/);
+  assert.match(await attempt(says("HTTP/1.1 401 Who\r\n\r\n")), /^password: .* 401 Who/);
   assert.match(await attempt(says("HTTP/1.1 503 No\r\nContent-Length: 99\r\n\r\n")), /^proxy: .* 503 No/);
   assert.match(await attempt(says("SSH-2.0-x\r\n")), /^proxy: .*not valid HTTP/);
   assert.match(await attempt(says(`HTTP/1.1 200 OK\r\nX: ${"x".repeat(1e5)}`)), /^proxy: .*not valid HTTP/);
   assert.match(await attempt((socket) => socket.end()), /^proxy: .*closed the connection/);
   assert.match(await attempt(says("HTTP/1.1 200 OK\r\n\r\n220 mail\r\n")), /^foreign: .*another protocol/);
   assert.match(await attempt((socket) => socket.end("HTTP/1.1 200 OK\r\n\r\n")), /^foreign: .*closed/);
-  assert.match(await attempt(says(greeting(2)), true), /^foreign: .*version 2/);
+  assert.match(await attempt(says(greeting("listener", 2)), true), /^foreign: .*version 2/);
   assert.match(await attempt((socket) => socket.end(), true), /^foreign: .*closed/);
+  assert.match(await attempt((socket, heard) => socket.write(heard), true), /^foreign: .*another protocol/);
 });
 
 test("a flag that would do nothing is refused, and no error shows a password", () => {

@@ -26,7 +26,8 @@ const framed = (datagram) => Buffer.concat([Uint8Array.of(datagram.length >> 8, 
 const pieces = fc.array(fc.integer({ min: 1, max: 5000 }), { minLength: 1 });
 
 test("the bytes on the wire are those of the manual", () => {
-  assert.equal(Buffer.from(greeting(1)).toString("hex"), "0071756963696679010a");
+  assert.equal(Buffer.from(greeting("client", 1)).toString("hex"), "0071756963696679010a");
+  assert.equal(Buffer.from(greeting("listener", 1)).toString("hex"), "0074756e6e656c73010a");
   const buffer = Buffer.alloc(32, "abcde");
   assert.equal(buffer.toString("latin1", 16, writeFrames(buffer, 5, 3, 16)), "\0\x03abc\0\x02de");
 });
@@ -65,14 +66,14 @@ property(
 
 property(
   "only a greeting reads as one, and what is foreign stays so",
-  [mutated(fc.integer({ min: 0, max: 255 }).map(greeting))],
+  [mutated(fc.integer({ min: 0, max: 255 }).map((version) => greeting("client", version)))],
   (start) => {
-    const verdicts = Array.from(start, (_, at) => readGreeting(start.subarray(0, at + 1)));
+    const verdicts = Array.from(start, (_, at) => readGreeting("client", start.subarray(0, at + 1)));
     const decided = verdicts.filter((verdict) => verdict !== "incomplete");
     assert.ok(new Set(decided).size <= 1);
     assert.ok(start.length < GREETING_LENGTH || decided.length > 0);
     if (typeof decided[0] !== "number") return;
     assert.ok(decided[0] > 0);
-    assert.deepEqual(start.subarray(0, GREETING_LENGTH), greeting(decided[0]));
+    assert.deepEqual(start.subarray(0, GREETING_LENGTH), greeting("client", decided[0]));
   },
 );

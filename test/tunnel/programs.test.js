@@ -74,7 +74,7 @@ describe("without UDP", { concurrency: true }, () => {
     }
     assert.match(web.stderr, /^10\.0\.0\.1 .*GET \/page/);
     await postgres.stop("SIGINT");
-    await until(() => fs.readFileSync(capture, "latin1").split("\0quicify\x01\n").length > 24, "12 tunnels");
+    await until(() => fs.readFileSync(capture, "latin1").split("\0tunnels\x01\n").length > 12, "12 tunnels");
     await dumpcap.stop("SIGINT");
     assert.doesNotMatch(fs.readFileSync(capture, "latin1"), new RegExp(`${SECRET}|GET /|postgres`));
   });

@@ -1,5 +1,6 @@
 // Makes a tunnel's TCP connection, perhaps through an HTTP proxy, and exchanges the greetings.
 import { once } from "node:events";
+import { closeSync } from "node:fs";
 import net from "node:net";
 import { type Address, formatAddress } from "../../quic/address.js";
 import { messageOf, printable } from "../../text.js";
@@ -27,7 +28,9 @@ export type TunnelFault =
   | "foreign"
   /** The proxy wants a password, or another. */
   | "password"
-  /** The proxy is not there, turned us down, could not reach the peer, or does not speak HTTP. */
+  /** The proxy's name is unknown, or its host or port is not there. */
+  | "no-proxy"
+  /** The proxy turned us down, could not reach the peer, or does not speak HTTP. */
   | "proxy";
 
 /** Its message is safe to print, and holds no password. */
@@ -61,7 +64,11 @@ async function askProxy(socket: net.Socket, proxy: HttpProxy, target: string, na
   });
   if (statusCode >= 200 && statusCode < 300) return rest;
   const said = printable(`${statusCode} ${statusMessage}`.trim(), 100);
-  throw new TunnelError(statusCode === 407 ? "password" : "proxy", `${name} answered ${said} for ${target}`);
+  // Tinyproxy answers a wrong password with 401.
+  throw new TunnelError(
+    statusCode === 407 || statusCode === 401 ? "password" : "proxy",
+    `${name} answered ${said} for ${target}`,
+  );
 }
 
 /** `early` has been read already. The listener sends nothing after its greeting until we do. */
@@ -71,7 +78,7 @@ function greet(socket: net.Socket, early: Buffer, target: string): Promise<void>
     const fail = (what: string): void => reject(new TunnelError("foreign", `TCP port ${target} ${what}`));
     const take = (bytes: Buffer): void => {
       answer = Buffer.concat([answer, bytes]);
-      const found = readGreeting(answer);
+      const found = readGreeting("listener", answer);
       if (found === "incomplete") return;
       if (found === "foreign" || answer.length > GREETING_LENGTH) fail("speaks another protocol");
       else if (found !== TUNNEL_VERSION) fail(`speaks version ${found} of the tunnel`);
@@ -79,7 +86,7 @@ function greet(socket: net.Socket, early: Buffer, target: string): Promise<void>
     };
     socket.on("data", take).on("close", () => fail("closed the connection"));
     if (socket.destroyed) fail("closed the connection");
-    socket.write(greeting(TUNNEL_VERSION));
+    socket.write(greeting("client", TUNNEL_VERSION));
     take(early);
   });
 }
@@ -124,10 +131,40 @@ export async function connectTunnel(
     if (error instanceof TunnelError) throw error;
     const code = codeOf(error);
     if (code === "ECONNREFUSED")
-      throw new TunnelError(proxy ? "proxy" : "refused", `${name} refused the connection`);
-    throw new TunnelError(proxy ? "proxy" : "unreachable", `${name} cannot be reached (${code})`);
+      throw new TunnelError(proxy ? "no-proxy" : "refused", `${name} refused the connection`);
+    throw new TunnelError(proxy ? "no-proxy" : "unreachable", `${name} cannot be reached (${code})`);
   } finally {
     clearTimeout(timer);
     socket.destroy();
   }
+}
+
+/**
+ * As `connectTunnel`, for sockets that are waiting. A proxy's SYNs grow far apart too, so while it has not answered,
+ * a fresh attempt runs beside the first. That one stays, since the proxy may only be slow.
+ */
+export function connectTunnelUrgently(target: TunnelTarget, signal: AbortSignal): Promise<number> {
+  return new Promise((resolve, reject) => {
+    const start = (): AbortController => {
+      const attempt = new AbortController();
+      connectTunnel(target, attempt.signal).then(
+        (fd) => (attempt.signal.aborted ? closeSync(fd) : end(() => resolve(fd))),
+        (error: TunnelError) => attempt.signal.aborted || end(() => reject(error)),
+      );
+      return attempt;
+    };
+    const first = start();
+    let latest: AbortController | undefined;
+    const timer = setInterval(() => {
+      latest?.abort();
+      latest = start();
+    }, CONNECT_TIME).unref();
+    const end = (settle: () => void): void => {
+      clearInterval(timer);
+      first.abort();
+      latest?.abort();
+      settle();
+    };
+    signal.addEventListener("abort", () => end(() => reject(signal.reason)));
+  });
 }

@@ -1,23 +1,29 @@
 // What a tunnel's TCP connection carries: a greeting each way, and then datagrams, each after its length.
 
 export const TUNNEL_VERSION = 1;
-/** Neither TLS nor HTTP starts with a zero byte, and a server that reads lines answers the greeting's at once. */
-const MAGIC = Buffer.from("\0quicify", "latin1");
+/**
+ * Neither TLS nor HTTP starts with a zero byte, and a server that reads lines answers the greeting's at once.
+ * The two differ, so that a program which echoes does not pass for a listener.
+ */
+const MAGIC = { client: Buffer.from("\0quicify", "latin1"), listener: Buffer.from("\0tunnels", "latin1") };
+const MAGIC_LENGTH = MAGIC.client.length;
 const NEWLINE = 0x0a;
-export const GREETING_LENGTH = MAGIC.length + 2;
+export const GREETING_LENGTH = MAGIC_LENGTH + 2;
 export const MAX_DATAGRAM = 16_384;
 const PREFIX = 2;
 
-export function greeting(version: number): Uint8Array {
-  return Uint8Array.of(...MAGIC, version, NEWLINE);
+type Side = keyof typeof MAGIC;
+
+export function greeting(from: Side, version: number): Uint8Array {
+  return Uint8Array.of(...MAGIC[from], version, NEWLINE);
 }
 
 /** The version that a connection's first bytes name, or whether they may yet become a greeting. */
-export function readGreeting(bytes: Uint8Array): number | "incomplete" | "foreign" {
-  if (MAGIC.some((byte, at) => at < bytes.length && bytes[at] !== byte)) return "foreign";
+export function readGreeting(from: Side, bytes: Uint8Array): number | "incomplete" | "foreign" {
+  if (MAGIC[from].some((byte, at) => at < bytes.length && bytes[at] !== byte)) return "foreign";
   if (bytes.length < GREETING_LENGTH) return "incomplete";
-  const version = bytes[MAGIC.length];
-  return version > 0 && bytes[MAGIC.length + 1] === NEWLINE ? version : "foreign";
+  const version = bytes[MAGIC_LENGTH];
+  return version > 0 && bytes[MAGIC_LENGTH + 1] === NEWLINE ? version : "foreign";
 }
 
 /** Frames the datagrams of `size` bytes that fill `buffer` up to `length`, further on at `to`. Returns their end. */

@@ -97,7 +97,7 @@ class Visit implements Watcher, LinkOwner {
     if (other && this.greeted.length === 0) {
       const count = native.tunnelRead(fd, first, 0, 1, 1);
       if (count === -constants.errno.EAGAIN) return;
-      if (count > 0 && readGreeting(first.subarray(0, 1)) === "foreign") {
+      if (count > 0 && readGreeting("client", first.subarray(0, 1)) === "foreign") {
         this.leave();
         reactor.unwatch(fd);
         other(fd);
@@ -105,9 +105,9 @@ class Visit implements Watcher, LinkOwner {
       }
     }
     for (
-      let found = readGreeting(this.greeted);
+      let found = readGreeting("client", this.greeted);
       typeof found !== "number";
-      found = readGreeting(this.greeted)
+      found = readGreeting("client", this.greeted)
     ) {
       const count = native.tunnelRead(fd, first, this.greeted.length, GREETING_LENGTH, 0);
       if (found === "incomplete" && count === -constants.errno.EAGAIN) return;
@@ -176,7 +176,7 @@ class Visit implements Watcher, LinkOwner {
     this.link = new TunnelLink(fd, route.local, route.remote, this);
     this.link.allowance = STRANGER_BYTES;
     this.deadline = now() + HANDSHAKE_TIME;
-    native.tunnelWrite(fd, greeting(TUNNEL_VERSION), 0, GREETING_LENGTH);
+    native.tunnelWrite(fd, greeting("listener", TUNNEL_VERSION), 0, GREETING_LENGTH);
   }
 }
 

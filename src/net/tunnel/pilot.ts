@@ -8,7 +8,7 @@ import { BASE_DATAGRAM } from "../../quic/wire/header.js";
 import { closeDescriptor } from "../descriptors.js";
 import { type Driver, now } from "../driver.js";
 import { isLocalHost, sourceFor } from "../udp-socket.js";
-import { connectTunnel, type HttpProxy, TunnelError } from "./connect.js";
+import { connectTunnel, connectTunnelUrgently, type HttpProxy, TunnelError } from "./connect.js";
 import { type LinkOwner, TunnelLink } from "./link.js";
 import { addressOf } from "./native.js";
 
@@ -23,6 +23,8 @@ const QUIET_BYTES = 256;
 /** The pause after a tunnel that failed, or did not last. */
 const FIRST_PAUSE = 250;
 const LAST_PAUSE = 4000;
+/** After a proxy has refused the password. A few wrong ones in a row can lock the user's account. */
+const PASSWORD_PAUSE = 60_000;
 /** A new tunnel that the peer has not answered through by then is given up. */
 const SPARE_LIFE = 8000;
 /** From the tunnel, UDP is tried after this long, and then less and less often. */
@@ -214,7 +216,8 @@ export class Pilot implements LinkOwner {
     if (now() - this.openedAt < LAST_PAUSE) this.lengthenPause();
     else if (!this.hasFailed) this.pause = 0;
     const target = { address: { host: remote.host, port }, proxy, localHost: this.pinned };
-    const outcome = await connectTunnel(target, attempt.signal).catch((error: TunnelError) => error);
+    const connect = this.connection.confirmed ? connectTunnelUrgently : connectTunnel;
+    const outcome = await connect(target, attempt.signal).catch((error: TunnelError) => error);
     const error = outcome instanceof TunnelError ? outcome : undefined;
     if (attempt.signal.aborted) {
       if (typeof outcome === "number") closeDescriptor(outcome);
@@ -231,7 +234,7 @@ export class Pilot implements LinkOwner {
       this.lengthenPause();
       if (this.withheld) this.driver.onUnreachable(...this.withheld);
     }
-    this.attemptAt = now() + this.pause;
+    this.attemptAt = now() + (error?.fault === "password" ? PASSWORD_PAUSE : this.pause);
     this.review();
   }
 
