@@ -69,6 +69,8 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   chosenLocalId = 0;
   /** Set where the server's trust decides. False means that it has ended the session. */
   admit: (() => boolean) | undefined;
+  /** That of `run --server-name`, for a handshake call that names no host. */
+  serverName: string | undefined;
   /** Who the peer proved to be, if the server's trust judged it. */
   peerId: string | undefined;
   private relay: Relay | undefined;
@@ -320,6 +322,10 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
     this.changed();
   }
 
+  onDatagramsSent(): void {
+    if (this.phase === "closing") this.review();
+  }
+
   onToken(token: Uint8Array): void {
     this.token = token;
     this.emit(EventType.NewToken, token);
@@ -367,7 +373,8 @@ export class Session implements ConnectionHandler, StreamsOwner, RelayOwner {
   private review(): void {
     this.account();
     if (this.phase !== "closing") return;
-    if (this.wasEstablished && (!this.streams.isDelivered || this.datagrams.bytes > 0)) return;
+    const hasDatagrams = this.datagrams.bytes > 0 || this.connection?.hasQueuedDatagrams;
+    if (this.wasEstablished && (hasDatagrams || !this.streams.isDelivered)) return;
     // After the packets that are about to leave, since nothing waits for a datagram's acknowledgement.
     reactor.defer(() => this.connection?.close(this.closeInfo.code, this.closeInfo.phrase));
   }

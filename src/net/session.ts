@@ -70,6 +70,7 @@ export class Session extends EventEmitter<SessionEvents> {
       },
       // Later, so that the code which awaits `connect` can listen first.
       onDatagram: (bytes) => setImmediate(() => this.emit("datagram", bytes)),
+      onDatagramsSent: () => this.closeIfIdle(),
       onToken: (token) => setImmediate(() => this.emit("token", token)),
       onPathChange: () => this.emit("path"),
       onClose: (error) => {
@@ -105,7 +106,7 @@ export class Session extends EventEmitter<SessionEvents> {
     return this.connection.sendDatagram(bytesOf(data));
   }
 
-  /** Closes once each stream is sent and has arrived whole. What has arrived can still be read. */
+  /** Closes once each datagram has left, and each stream has arrived whole. What has arrived can still be read. */
   close(code = 0, reason = ""): Promise<QuicError> {
     this.ending = { code, reason };
     this.closeIfIdle();
@@ -128,7 +129,7 @@ export class Session extends EventEmitter<SessionEvents> {
 
   private closeIfIdle(): void {
     const { ending } = this;
-    if (!ending || this.error || this.openings.length > 0) return;
+    if (!ending || this.error || this.openings.length > 0 || this.connection.hasQueuedDatagrams) return;
     // Nobody could end a stream that nobody is given.
     const unwanted = this.listenerCount("stream") > 0 ? [] : this.unclaimed;
     if (this.streams.size > unwanted.filter((stream) => this.streams.has(stream)).length) return;

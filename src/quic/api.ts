@@ -100,6 +100,8 @@ export interface ConnectionHandler {
   onStreamCredit?(connection: Connection, unidirectional: boolean): void;
   /** `bytes` is the handler's to keep. */
   onDatagram?(bytes: Uint8Array): void;
+  /** `hasQueuedDatagrams` has become false. */
+  onDatagramsSent?(): void;
   /** An address token for a later connection to this server. */
   onToken?(token: Uint8Array): void;
   /** `route` has changed to a validated path. */
@@ -212,6 +214,8 @@ export interface Connection {
   readonly maxDatagramSize: number;
   /** Copies `bytes`. False if the queue is full; throws a RangeError above `maxDatagramSize`. */
   sendDatagram(bytes: Uint8Array): boolean;
+  /** Whether any wait for their turn to be sent. `close` would drop them. */
+  readonly hasQueuedDatagrams: boolean;
 
   /** Changes settings. Those that the peer is told hold only if changed before the handshake asks for them. */
   configure(settings: Partial<Settings>): void;

@@ -47,6 +47,19 @@ test("close does not wait for a stream that nobody is given", { timeout: 20_000 
   assert.equal((await session.close(7)).code, 7);
 });
 
+test("close sends the datagrams that wait for the congestion window", async (t) => {
+  const count = 90;
+  let heard = 0;
+  let ended;
+  const session = await pair(t, (peer) => {
+    ended = peer.on("datagram", () => heard++).closed;
+  });
+  for (let i = 0; i < count; i++) assert.ok(session.sendDatagram(new Uint8Array(1000)));
+  await session.close();
+  await ended;
+  assert.equal(heard, count);
+});
+
 test("a datagram is text or any view of bytes, and nothing else", async (t) => {
   const session = await pair(t, (peer) => peer.on("datagram", (bytes) => peer.sendDatagram(bytes)));
   const { buffer } = Uint8Array.of(1, 2, 3, 4);

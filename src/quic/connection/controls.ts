@@ -98,6 +98,10 @@ export class Controls implements Connection {
     return datagrams.maxSize(recovery.flight.datagramSize, !complete);
   }
 
+  get hasQueuedDatagrams(): boolean {
+    return this.core.datagrams.pending;
+  }
+
   sendDatagram(bytes: Uint8Array): boolean {
     if (this.core.error) return false;
     if (this.core.datagrams.peerLimit === 0) throw new RangeError("the peer takes no datagrams");

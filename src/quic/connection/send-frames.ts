@@ -74,7 +74,10 @@ export function writeEliciting(core: Core, level: Level, full: boolean): number 
     if (!early) writeControl(core);
     if (streams.hasControl) streams.writeControl(builder, sent, core.now, flight.rtt.forCredit);
   }
-  if (datagrams.pending) datagrams.write(builder, datagrams.maxSize(flight.datagramSize, early));
+  if (datagrams.pending) {
+    datagrams.write(builder, datagrams.maxSize(flight.datagramSize, early));
+    if (!datagrams.pending) core.emit((handler) => handler.onDatagramsSent?.());
+  }
   // Streams would fill every packet, and a datagram that needs a whole one would never go.
   if (!datagrams.pending) {
     const before = streams.flow.sent;
