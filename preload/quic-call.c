@@ -11,7 +11,7 @@
 #include "../native-hook/control.h"
 #include "../native-hook/system.h"
 
-// A call on a listener waits this long for the next server.
+// A call on a listener, or one for a new socket, waits this long for the next server.
 enum { RESTART_PAUSES = 200 };
 static const struct timespec RESTART_PAUSE = {.tv_nsec = 25000000};
 
@@ -77,11 +77,17 @@ static bool is_kept(int fd) {
 }
 
 static int exchange_patiently(hook_front_t *front, int fd, quic_call_t *call, bool *interrupted) {
+  // An on-demand server that has ended is started again, so a new socket waits for it: but only once in a
+  // row.
+  static atomic_bool waited_in_vain;
+  bool creates = call->request.type == CALL_CREATE && front->config->on_demand;
   int result = exchange(front, fd, call, interrupted);
-  for (int pauses = 0; result == -ENETDOWN && pauses < RESTART_PAUSES && is_kept(fd); pauses++) {
+  for (int pauses = 0; result == -ENETDOWN && pauses < RESTART_PAUSES; pauses++) {
+    if (creates ? waited_in_vain : !is_kept(fd)) break;
     sys(nanosleep, &RESTART_PAUSE);
     result = exchange(front, fd, call, interrupted);
   }
+  if (creates) waited_in_vain = result == -ENETDOWN;
   return result;
 }
 

@@ -74,10 +74,11 @@ int quic_connect(hook_front_t *front, int fd, const struct sockaddr *address, so
   if (result < 0) return result;
   ends[0].port = bound.port;
   if (!ip_is_wildcard(&bound.ip)) ends[0] = bound;
-  struct iovec part = {ends, sizeof ends};
+  const char *name = front->config->server_name;
+  struct iovec parts[] = {{ends, sizeof ends}, {(char *)name, strlen(name)}};
   quic_call_t call = {.request = {CALL_CONNECT, .stream_flags = form_of(address)},
-                      .out = &part,
-                      .out_count = 1,
+                      .out = parts,
+                      .out_count = LENGTH_OF(parts),
                       .passes = true,
                       .passed = udp};
   return quic_call(front, fd, &call);

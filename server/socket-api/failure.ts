@@ -49,6 +49,9 @@ export function diagnoseEnd(
   ) {
     return wasEstablished ? undefined : diagnosis("lost", "the peer closed during the handshake", CHECK_PEER);
   }
+  // Only the limit on progress gives the peer a reason.
+  if (kind === "timeout" && error.reason !== "")
+    return diagnosis("no-answer", message, "raise the server's --progress-timeout");
   if (kind === "timeout" && wasEstablished) {
     const mend = "set keepalive_probe_interval, or a longer max_idle_timeout";
     return diagnosis("no-answer", "the connection was idle for too long", mend);

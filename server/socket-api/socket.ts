@@ -333,6 +333,7 @@ export class QuicSocket implements OptionSubject {
     if (isIPv6(route.local) !== isIPv6(remote) || remote.port === 0 || bound.port === 0) refuse("EINVAL");
     this.noteForm(call);
     this.session = new Session(this.context, false, route, preferences, this);
+    this.session.serverName = Buffer.from(call.payload.subarray(2 * ENDPOINT_LENGTH)).toString() || undefined;
     this.session.asClient({
       dial: (first, options) => port.dial(first, preferences.v6Only, options),
       localAddressFor(preferred) {

@@ -33,8 +33,11 @@ function common(session: Session, request: HandshakeRequest) {
   return { alpn: names.length > 0 ? names : ("none" as const), ...(cipher && { suites: [cipher] }) };
 }
 
+const hostnameOf = (session: Session, request: HandshakeRequest): string | undefined =>
+  request.hostname ?? session.serverName;
+
 function client(context: Context, session: Session, request: HandshakeRequest): Factory {
-  const trust = context.security.clientOptions(session.route.remote, request.hostname);
+  const trust = context.security.clientOptions(session.route.remote, hostnameOf(session, request));
   // A program that gives a PSK means that to be the proof, so no certificate may stand in for it.
   const byPsk = request.psks.length > 0 && {
     psks: parsePsks(request.psks).slice(0, 1),
@@ -105,7 +108,7 @@ export class OwnHandshake {
       this.complaint = messageOf(error);
       return;
     }
-    if (request.psks.length === 0) session.admit = () => this.admit(request.hostname);
+    if (request.psks.length === 0) session.admit = () => this.admit(hostnameOf(session, request));
     session.startHandshake(factory);
   }
 

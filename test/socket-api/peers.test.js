@@ -7,6 +7,7 @@ import { needs } from "../support/needs.js";
 import { namespace, needsNamespaces } from "../support/netns.js";
 import {
   host as hostWithoutServer,
+  QUICIFY,
   ROOT,
   run,
   servingHost,
@@ -75,6 +76,24 @@ test("programs on protocol 261", async (t) => {
     const port = await quicGoServer(t, issued, { flags: ["-alpn", "echo"] });
     assert.equal((await host.run([verify, port, file("ca.crt"), "server.test"])).stdout, "verified\n");
     assert.equal((await host.run([verify, port, file("ca.crt"), "other.test"], { check: false })).status, 1);
+  });
+
+  await t.test("--server-name is checked if the program names no host", async (t) => {
+    const unnamed = await buildExample(t, "client");
+    const call = async (argv, name) => {
+      const { port } = await startEcho(host, echo, file);
+      return host.run([...argv, port], { flags: ["--server-name", name], check: false });
+    };
+    assert.match((await call([unnamed], "other.test")).stderr, /is not trusted/);
+    assert.equal((await call([unnamed], "server.test")).status, 0);
+    assert.equal((await call([echo, "client"], "other.test")).status, 0);
+  });
+
+  await t.test("a connection that --progress-timeout cuts is explained by that flag", async (t) => {
+    const strict = await servingHost(t, { flags: ["--ca", file("ca.crt"), "--progress-timeout", "300ms"] });
+    const { port } = await startEcho(await servingHost(t, { flags: ["--allow-anyone"] }), echo, file);
+    assert.match((await strict.run([echo, "hold", port], { check: false })).stderr, /timed out/);
+    await strict.server.waitFor(/nothing was sent or read.*--progress-timeout/);
   });
 
   await t.test("another host gets in only while it is trusted", async (t) => {
@@ -154,4 +173,14 @@ test("the manual's server and client talk, with the server on demand", needsName
   assert.equal((await serving.exited).status, 0);
   netns.assertNoTcp();
   assert.ok(netns.counter("Udp", "InDatagrams") > 0);
+});
+
+test("a new socket waits for an on-demand server that was killed", needs("python3"), async (t) => {
+  const program = `
+import json, os, socket, subprocess, sys
+status = subprocess.check_output([sys.argv[1], "status", "--json"])
+os.kill(json.loads(status)["pid"], 9)
+print(socket.socket(socket.AF_INET, socket.SOCK_DGRAM, 261).getsockname())`;
+  const { stdout } = await hostWithoutServer(t).quicify(["run", "--", "python3", "-c", program, QUICIFY]);
+  assert.equal(stdout, "('0.0.0.0', 0)\n");
 });
