@@ -1,8 +1,11 @@
 // What every command needs of Node, before anything else is loaded.
 import { createRequire } from "node:module";
 
+const require = createRequire(import.meta.url);
+require("../../scripts/check-node.cjs");
+
 // Node 21, and Node 22 before 22.3, lack it.
-process.getBuiltinModule ??= createRequire(import.meta.url);
+process.getBuiltinModule ??= require;
 
 // Without a listener, Node answers this signal by opening its debugger on a TCP port. That asks for no credentials,
 // and our processes hold keys.

@@ -10,6 +10,7 @@ if [ ! -w . ]; then
   echo "quicify: its native parts are not built. As their owner, run $PWD/scripts/install.sh"
   exit 1
 fi
+node scripts/check-node.cjs
 . scripts/owner.sh
 node scripts/install-native.js
 touch build/.installed

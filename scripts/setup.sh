@@ -13,6 +13,7 @@ inputs="package-lock.json tsconfig.json scripts/targets src server cli lab nativ
 # shellcheck disable=SC2086
 stale build/.built $inputs || exit 0
 exec >&2 </dev/null
+node scripts/check-node.cjs
 . scripts/owner.sh
 mkdir -p build
 exec 9>build/.lock
