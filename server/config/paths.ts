@@ -17,11 +17,20 @@ export interface Home {
   readonly state: string;
 }
 
+/** Without HOME it is the account's folder, or as at a login, the root folder. It is never the current one. */
+function homeFolder(environment: NodeJS.ProcessEnv): string {
+  try {
+    return environment.HOME || process.getBuiltinModule("node:os").userInfo().homedir || "/";
+  } catch {
+    return "/";
+  }
+}
+
 function xdgFolder(environment: NodeJS.ProcessEnv, variable: string, usual: string): string {
   const given = environment[variable];
   // The XDG specification has relative values ignored.
   if (given?.startsWith("/")) return path.join(given, "quicify");
-  return path.resolve(environment.HOME || process.getBuiltinModule("node:os").homedir(), usual, "quicify");
+  return path.resolve(homeFolder(environment), usual, "quicify");
 }
 
 export function findHome(environment: NodeJS.ProcessEnv = process.env): Home {

@@ -1,10 +1,11 @@
 // What the commands ask of Node, and which server a configuration file gets.
 import assert from "node:assert/strict";
 import fs from "node:fs";
+import os from "node:os";
 import path from "node:path";
 import { test } from "node:test";
 import { namespace, needsNamespaces } from "../support/netns.js";
-import { host, QUICIFY, run, servingHost, tempFolder } from "../support/processes.js";
+import { host, QUICIFY, ROOT, run, servingHost, tempFolder } from "../support/processes.js";
 
 test("SIGUSR1 opens no debugger", needsNamespaces(), async (t) => {
   const netns = await namespace(t);
@@ -70,4 +71,31 @@ test("run --config from a pipe, and id --new beside a certificate, are refused",
   );
   assert.match(named.stderr, /save that as a file/);
   assert.match((await sh('"$0" id --new -c host.crt')).stderr, /--new replaces the home's own key/);
+});
+
+test("a Node that is too old, or missing, is named", async (t) => {
+  const folder = tempFolder(t);
+  const onNode = (version) => {
+    const file = path.join(folder, `${version}.cjs`);
+    fs.writeFileSync(file, `Object.defineProperty(process.versions, "node", { value: "${version}" });`);
+    return run(t, [QUICIFY, "--version"], { env: { NODE_OPTIONS: `--require ${file}` }, check: false });
+  };
+  const { engines } = JSON.parse(fs.readFileSync(path.join(ROOT, "package.json"), "utf8"));
+  for (const [, major, minor] of engines.node.matchAll(/(\d+)\.(\d+)/g)) {
+    const [least, older] = await Promise.all([minor, minor - 1].map((one) => onNode(`${major}.${one}.0`)));
+    assert.deepEqual([least.status, older.status], [0, 1]);
+  }
+  assert.match((await onNode("18.20.4")).stderr, /^quicify: \S+ is Node 18.20.4, which is too old\. .*\n$/);
+  const { stderr } = await run(t, [QUICIFY, "id"], { env: { PATH: folder }, check: false });
+  assert.match(stderr, /^quicify: cannot find node\./);
+});
+
+test("an empty HOME is not the current folder, and a user needs no account", needsNamespaces(), async (t) => {
+  const env = { HOME: "", QUICIFY_HOME: "", XDG_CONFIG_HOME: "" };
+  const trustFile = async (...before) => {
+    const script = `import("${ROOT}dist/server/config/paths.js").then((m) => console.log(m.findHome().trust))`;
+    return (await run(t, [...before, process.execPath, "-e", script], { env, cwd: tempFolder(t) })).stdout;
+  };
+  assert.equal(await trustFile(), `${path.join(os.userInfo().homedir, ".config/quicify/trust")}\n`);
+  assert.equal(await trustFile("unshare", "--map-user=54321"), "/.config/quicify/trust\n");
 });
