@@ -23,7 +23,7 @@ export default defineCommand({
     }
     const rows = findings.flatMap((finding) => [
       [finding.status, finding.check, finding.says],
-      ...(finding.status === "ok" ? [] : [["", "", `mend: ${finding.mend}`]]),
+      ...(finding.status === "ok" ? [] : [["", "", `fix: ${finding.mend}`]]),
     ]);
     console.log(flags.json ? JSON.stringify({ version: 1, findings }, null, 2) : columns(rows));
     return findings.some(({ status }) => status === "fail") ? 1 : 0;

@@ -8,11 +8,13 @@ export interface Arguments {
   readonly operands: readonly string[];
 }
 
-/** ", did you mean X?" if a known name shares most of its letter pairs with `word`. */
+/** ", did you mean X?" if a known name has the letters of `word`, or most of its letter pairs. */
 export function suggestion(word: string, known: readonly string[]): string {
   const pairs = (name: string): string[] =>
     [...`${name.replace(/^-+/, "")}$`].map((letter, at, all) => (all[at - 1] ?? "^") + letter);
+  const letters = (name: string): string => [...name.replace(/^-+/, "")].sort().join("");
   const likeness = (name: string): number => {
+    if (letters(name) === letters(word.slice(0, 64))) return 1;
     const [ours, theirs] = [pairs(name), pairs(word.slice(0, 64).toLowerCase())];
     return ours.filter((pair) => theirs.includes(pair)).length / Math.max(ours.length, theirs.length);
   };
@@ -34,6 +36,8 @@ export function spellingOf(key: string, { short, kind, bare }: Flag<unknown>): s
 function unknownFlag(table: Table, word: string): UserError {
   const [, spelling = word, value = ""] = /^(--[^=]*)=?(.*)$/s.exec(word) ?? /^(..)/s.exec(word) ?? [];
   const known = Object.keys(table).map((key) => `--${flagName(key)}`);
+  if (known.includes(`-${word}`))
+    return new UserError(`there is no flag ${quoted(word)}; did you mean -${word}?`, USAGE);
   if (known.includes(spelling)) {
     return new UserError(`${spelling}: expected true or false, not ${quoted(value)}`, USAGE);
   }

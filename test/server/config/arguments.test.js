@@ -41,6 +41,8 @@ test("a program's own flags are left to it", () => {
 
 test("a mistake is named", () => {
   assert.throws(() => read("--verbos"), /no flag "--verbos"; did you mean --verbose\?/);
+  assert.throws(() => read("--oepn"), /no flag "--oepn"; did you mean --open\?/);
+  assert.throws(() => read("-max-wait 1s"), /no flag "-max-wait"; did you mean --max-wait\?/);
   assert.throws(() => read("--max-wait --verbose"), /--max-wait needs a value: TIME/);
   for (const line of ["-vw", "-vw --", "-w --verbose"])
     assert.throws(() => read(line), /w needs a value: TIME/);
