@@ -79,6 +79,8 @@ void relay_as_init(const char *socket_path) {
 static __attribute__((noreturn)) void reap(pid_t program, pid_t stand_in_pid, int reports) {
   struct pollfd waits[] = {{open_signals(), POLLIN, 0}, {reports, 0, 0}};
   for (;;) {
+    // An ended program's status can be read until it is waited for.
+    last_word_say(false);
     int status;
     pid_t changed = waitpid(-1, &status, WNOHANG | WUNTRACED | WCONTINUED);
     if (changed != 0) last_word_say(changed < 0);

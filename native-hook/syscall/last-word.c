@@ -1,7 +1,13 @@
 #include "last-word.h"
 
+#include <fcntl.h>
 #include <poll.h>
 #include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "../advice.h"
@@ -22,10 +28,42 @@ static void forget(void) {
   advice_keep(&advice, 0, NULL);
 }
 
+// Both give a status as `wait` does, or -1.
+static int status_of_zombie(void) {
+  char path[32], line[2048];
+  snprintf(path, sizeof path, "/proc/%d/stat", advice.process);
+  OWNED(file, open(path, O_RDONLY | O_CLOEXEC));
+  ssize_t length = read(file, line, sizeof line - 1);
+  // While the pidfd takes a signal, the number is no other process's.
+  if (length <= 0 || sys(pidfd_send_signal, program, 0) < 0) return -1;
+  line[length] = '\0';
+  const char *state = strrchr(line, ')');
+  return state && !strncmp(state, ") Z ", 4) ? atoi(strrchr(line, ' ')) : -1;
+}
+
+static int status_of_reaped(void) {
+  // PIDFD_GET_INFO and PIDFD_INFO_EXIT, which older headers lack.
+  enum { INFO_EXIT = 8 };
+  struct {
+    uint64_t mask, cgroup;
+    uint32_t ids[11];
+    int32_t status;
+  } info = {.mask = INFO_EXIT};
+  bool known = sys(ioctl, program, _IOWR(0xff, 11, info), &info) == 0 && info.mask & INFO_EXIT;
+  return known ? info.status : -1;
+}
+
+static bool has_failed(void) {
+  int status = status_of_zombie();
+  if (status < 0) status = status_of_reaped();
+  return status < 0 || (WIFEXITED(status) && WEXITSTATUS(status) != 0);
+}
+
 void last_word_say(bool all_ended) {
   pthread_mutex_lock(&lock);
-  if (program >= 0 && (all_ended || poll(&(struct pollfd){program, POLLIN, 0}, 1, 0) > 0)) {
-    advice_give(&advice, advice.process, terminal);
+  int patience = all_ended ? LOOK_MILLISECONDS : 0;
+  if (program >= 0 && (poll(&(struct pollfd){program, POLLIN, 0}, 1, patience) > 0 || all_ended)) {
+    if (has_failed()) advice_give(&advice, advice.process, terminal);
     forget();
   }
   pthread_mutex_unlock(&lock);

@@ -1,5 +1,6 @@
-// The supervisor's advice on a failed connect. It cannot learn a program's exit status, so a program counts
-// as failed if it ends without having connected since.
+// The supervisor's advice on a failed connect, for a program that exits with a failure and has not connected
+// since. Before Linux 6.15 its status is lost once its parent has waited for it, and then counts as a
+// failure.
 #pragma once
 
 #include "call.h"

@@ -49,11 +49,17 @@ const ERRNO: Readonly<Record<FailureKind, number>> = {
 };
 
 const START_LISTENER = "start the program on that host with `quicify run`";
+const OR_FALL_BACK = " or `--fallback tcp`";
 const keepTcp = ({ port }: Address): string =>
-  `if it speaks only TCP, give \`quicify run\` \`--except ${port}\` or \`--fallback tcp\``;
+  `if it speaks only TCP, give \`quicify run\` \`--except ${port}\`${OR_FALL_BACK}`;
 const SEE_THEIR_LOG = "see `quicify status` on that host";
 const signerAdvice = (which: string): string =>
   `check the signer on ${which} host: \`ssh-add -l\` must list its key, and \`quicify doctor\` must pass`;
+
+/** For a destination to which no connection may fall back. */
+export function withoutFallback(found: Diagnosis): Diagnosis {
+  return { ...found, mend: found.mend.replace(OR_FALL_BACK, "") };
+}
 
 export function diagnosis(kind: FailureKind, cause: string, mend: string): Diagnosis {
   return { kind, errno: ERRNO[kind], cause, mend };

@@ -2,7 +2,7 @@
 import { type Address, formatAddress } from "../../src/core.js";
 import type { DialFailure, DialRequest } from "./api.js";
 import type { Context } from "./context.js";
-import type { Diagnosis } from "./failures.js";
+import { type Diagnosis, withoutFallback } from "./failures.js";
 import { Memo } from "./memo.js";
 
 const MAX_DESTINATIONS = 4096;
@@ -42,10 +42,10 @@ export class FallbackPolicy {
     const decide = (): void => {
       const obstacle = this.obstacle(remote);
       const cause = obstacle ? `${found.cause}; there is no fallback to TCP, as ${obstacle}` : found.cause;
-      conclude({ ...found, cause, useTcp: !obstacle });
+      conclude({ ...(obstacle ? withoutFallback(found) : found), cause, useTcp: !obstacle });
     };
     if (!fallback || !found.absence) {
-      conclude({ ...found, useTcp: false });
+      conclude({ ...(this.permits(remote) ? found : withoutFallback(found)), useTcp: false });
       return;
     }
     // A trusted host may have moved to this address a moment ago.
