@@ -4,6 +4,7 @@
 import { ownServerSocket } from "../../server/config/own-server.js";
 import { findHome } from "../../server/config/paths.js";
 import { checkRunSettings, writePlan } from "../../server/config/plan.js";
+import { readDescriptorsOf } from "../../server/config/read.js";
 import { RUN_FLAGS, type RunSettings, runSettings } from "../../server/config/settings.js";
 import { UserError } from "../../server/errors.js";
 import type { Status } from "../../server/status.js";
@@ -60,6 +61,8 @@ export default defineCommand({
   async run({ given, operands }) {
     const launcher = process.env.QUICIFY_PLAN_FD;
     if (!launcher) throw new UserError("`run` needs the `quicify` command itself, not `node main.js`");
+    // The launcher gives us none of the caller's descriptors.
+    readDescriptorsOf(process.ppid);
     fs.writeFileSync(Number(launcher), await plan(await runSettings(given), operands.length));
   },
 });

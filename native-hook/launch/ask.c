@@ -59,7 +59,9 @@ static void put_surroundings(FILE *json, launch_t launch, const char *cwd) {
 // A pipe can be read only once, and a file that is not UTF-8 needs Node's own decoding.
 static bool put_file(FILE *json, const char *path) {
   struct stat status;
-  if (stat(path, &status) < 0) return fputs(",\"file\":null", json) >= 0;
+  if (lstat(path, &status) < 0) return fputs(",\"file\":null", json) >= 0;
+  // A link that leads nowhere is an error, and not the absence of a file.
+  if (stat(path, &status) < 0) return false;
   static char bytes[MAX_FILE];
   OWNED(fd, S_ISREG(status.st_mode) ? open(path, O_RDONLY | O_CLOEXEC) : -1);
   ssize_t size = fd < 0 ? -1 : read(fd, bytes, sizeof bytes);
@@ -130,7 +132,9 @@ static char *ask_at(const char *path, launch_t launch, size_t *size) {
 }
 
 static char *ask_in(const char *folder, launch_t launch, size_t *size) {
-  struct stat network = {0};
+  struct stat status, network = {0};
+  // Node refuses a folder that is not private.
+  if (lstat(folder, &status) < 0 || status.st_uid != geteuid() || (status.st_mode & 077)) return NULL;
   stat("/proc/self/ns/net", &network);
   const char *ending = text("-%llu.sock", (unsigned long long)network.st_ino);
   DIR *list = opendir(folder);

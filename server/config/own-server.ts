@@ -16,7 +16,7 @@ export async function ownServerSocket(chosen: string | undefined): Promise<strin
   const { parseConfig } = await import("./config-file.js");
   const { server = {} } = parseConfig(chosen, readBytes(chosen), SECTIONS);
   if (Object.keys(server).length === 0) return defaultSocket(home);
-  if (!fs.statSync(file).isFile() || /^\/(dev\/(fd|std)|proc\/)/.test(file)) {
+  if (/^\/(dev\/(fd|std)|proc\/)/.test(file) || !fs.statSync(file).isFile()) {
     throw new UserError(
       `the server cannot read [server] from ${printable(chosen)}; save that as a file, or use -u`,
     );

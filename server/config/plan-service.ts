@@ -28,7 +28,8 @@ function plan({ cwd, environment, words, unsent, file }: PlanRequest, ownSocket:
     operands.length > 0 &&
     variable.operands.length === 0 &&
     (chosenHome || environment.HOME?.startsWith("/"));
-  if (!isOrdinary || file?.includes("~/")) return "";
+  // "~/" would stand for our home and not the launcher's, and an escape can spell it.
+  if (!isOrdinary || /~\/|\\[uUx]/.test(file ?? "")) return "";
   readValues(RUN_FLAGS, variable.given);
   const flags = { ...variable.given, ...given };
   const home = findHome({ ...environment, QUICIFY_HOME: chosenHome });

@@ -30,6 +30,18 @@ const piped = new Map<string, Buffer>();
 
 const isPipe = (status: Stats): boolean => status.isFIFO() || status.isCharacterDevice();
 
+let descriptorOwner: number | undefined;
+
+/** Makes /dev/stdin, /dev/fd/N and /proc/self/fd/N name that process's descriptors, for `readBytes`. */
+export function readDescriptorsOf(pid: number): void {
+  descriptorOwner = pid;
+}
+
+function located(file: string): string {
+  const match = /^\/(?:dev\/stdin|(?:dev|proc\/self)\/fd\/(\d+))$/.exec(file);
+  return match && descriptorOwner ? `/proc/${descriptorOwner}/fd/${match[1] ?? 0}` : file;
+}
+
 function readToEnd(fd: number): Buffer {
   const chunks: Buffer[] = [];
   let chunk = Buffer.allocUnsafe(CHUNK);
@@ -49,8 +61,8 @@ function read(file: string, takesPipe: boolean): Buffer {
   let fd: number | undefined;
   try {
     const kept = piped.get(file);
-    if (kept && !fs.statSync(file, { throwIfNoEntry: false })?.isFile()) return kept;
-    fd = fs.openSync(file, takesPipe ? "r" : WITHOUT_WAITING);
+    if (kept && !fs.statSync(located(file), { throwIfNoEntry: false })?.isFile()) return kept;
+    fd = fs.openSync(located(file), takesPipe ? "r" : WITHOUT_WAITING);
     const status = fs.fstatSync(fd);
     if (!takesPipe && status.isFIFO()) throw new Error("it is a pipe");
     const bytes = readToEnd(fd);

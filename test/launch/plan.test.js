@@ -75,3 +75,38 @@ test("a server's plan is the one that Node makes", async (t) => {
   assert.match((await shown(["--fallbak"], { WAY: process.env.PATH }))[0], /did you mean --fallback/);
   assert.match((await shown([], { WAY: "/nonexistent", QUICIFY_HOME: cwd }))[0], /cannot run node/);
 });
+
+test("odd configuration files mean the same with a server as without", async (t) => {
+  const [home, runtime] = [tempFolder(t), tempFolder(t)];
+  const machine = host(t, { env: { XDG_RUNTIME_DIR: runtime } });
+  const env = { QUICIFY_HOME: machine.home, XDG_RUNTIME_DIR: runtime, HOME: home, LAUNCHER };
+  const said = async (script) => {
+    const argv = ["bash", "-c", `cd; ${script}`];
+    const { stdout, stderr } = await run(t, argv, { env, check: false });
+    return `${stdout}${stderr}`.trim();
+  };
+  const alpn = (config) => `$LAUNCHER --config ${config} printenv QUICIFY_HOOK_ALPN`;
+  fs.writeFileSync(`${home}/file`, '[run]\nalpn = "given"\n');
+  fs.writeFileSync(`${home}/tilde`, '[run]\nsocket = "\\u007e/q.sock"\n');
+  const check = async () => {
+    for (const script of [
+      `${alpn("/dev/stdin")} <file`,
+      `cat file | ${alpn("/dev/stdin")}`,
+      alpn("<(cat file)"),
+      `${alpn("/dev/fd/3")} 3<file`,
+    ])
+      assert.equal(await said(`export QUICLY_HOOK_ARGS="-u none"; ${script}`), "given");
+    assert.match(await said(alpn("<(echo -e '[server]\\nbusy-poll = 0')")), /cannot read \[server\] from/);
+    assert.equal(await said("$LAUNCHER --config tilde printenv QUICIFY_HOOK_SOCKET"), `${home}/q.sock`);
+
+    fs.symlinkSync("unmounted", `${machine.home}/config.toml`);
+    assert.match(await said("$LAUNCHER echo ran"), /^quicify: cannot read .*config\.toml: no such file$/);
+    fs.rmSync(`${machine.home}/config.toml`);
+  };
+  await check();
+  machine.startQuicify(["server"]);
+  await until(async () => (await machine.quicify(["status"], { check: false })).status === 0, "the server");
+  await check();
+  fs.chmodSync(`${runtime}/quicify`, 0o755);
+  assert.match(await said("$LAUNCHER echo ran"), /is not a private folder/);
+});
