@@ -3,6 +3,7 @@
 //
 // Ballast is a sixth of a connection's cost on a short path. So where the last blocking connect had a prompt
 // answer, the next first waits for a moment without it, while the program still has its TCP socket.
+// That socket looks unconnected, so this is only for a program with no other thread to look at it.
 #include <fcntl.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -30,15 +31,21 @@ static void return_port(int fd, const tag_t *tag) {
   if (!tag->bound_port && sys(listen, fd, 0) == 0) sys(shutdown, fd, SHUT_RD);
 }
 
+static struct timeval send_limit(int fd) {
+  struct timeval limit = {0};
+  sys(getsockopt, fd, SOL_SOCKET, SO_SNDTIMEO, &limit, &(socklen_t){sizeof limit});
+  return limit;
+}
+
+static bool has_limit(struct timeval limit) { return limit.tv_sec || limit.tv_usec; }
+
 // Returns the outcome that the server sends on `connection`, or `timed_out` or -EINTR if there is none yet.
 // A failure brings the program's TCP socket back in `original`.
 static int await_outcome(hook_front_t *front, int fd, int connection, int timed_out, int *original) {
   int64_t start = nanoseconds();
   answers_are_prompt = false;
-  struct timeval limit = {0};
-  socklen_t length = sizeof limit;
-  sys(getsockopt, fd, SOL_SOCKET, SO_SNDTIMEO, &limit, &length);
-  if (limit.tv_sec || limit.tv_usec) sys(setsockopt, connection, SOL_SOCKET, SO_RCVTIMEO, &limit, length);
+  struct timeval limit = send_limit(fd);
+  if (has_limit(limit)) sys(setsockopt, connection, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit);
   int result = front->wait(front, connection);
   if (result < 0) return result == -EAGAIN ? timed_out : result;
 
@@ -53,17 +60,6 @@ static int await_outcome(hook_front_t *front, int fd, int connection, int timed_
   else
     socket_explain(front, "connect", result, cause);
   return result;
-}
-
-static bool is_untouched(hook_front_t *front, int fd) {
-  return front->is_untouched && front->is_untouched(front, fd);
-}
-
-static void copy_options(hook_front_t *front, int fd, const tag_t *tag, int pair) {
-  if (is_untouched(front, fd))
-    options_untouched_to_pair(fd, tag->family, pair);
-  else
-    options_tcp_to_pair(fd, pair);
 }
 
 // Returns the control connection, and the program's end of the new pair in `pair`.
@@ -81,8 +77,8 @@ static int request_connection(hook_front_t *front, int fd, request_type_t type, 
   if (type == REQUEST_CONNECT && (result = pair_name(*pair, &setup->tag)) < 0) return result;
 
   // A server that falls back may change the TCP socket's options.
-  if (type == REQUEST_CONNECT) copy_options(front, fd, &setup->tag, *pair);
-  if (!is_untouched(front, fd) && options_abortive(fd)) setup->flags |= SETUP_ABORTIVE;
+  if (type == REQUEST_CONNECT) options_tcp_to_pair(fd, *pair);
+  if (options_abortive(fd)) setup->flags |= SETUP_ABORTIVE;
   if (config->fallback) setup->flags |= SETUP_FALLBACK;
   if (config->fast_open) setup->flags |= SETUP_FAST_OPEN;
   setup->quic_port = hook_quic_port(config, setup->tag.remote.port);
@@ -117,6 +113,9 @@ static int take_prompt_outcome(hook_front_t *front, int connection) {
 static int await_with_ballast(hook_front_t *front, tag_t *tag, int pair) {
   int bytes = pair_load_ballast(pair, tag);
   if (bytes < 0) return bytes == -EPIPE || bytes == -ECONNRESET ? -ENETDOWN : bytes;
+  // Loading has resized the buffer.
+  uint64_t word = pair_word(pair);
+  if (word & WORD_SMALL_SEND) pair_fit_buffer(pair, word);
   query_t query = {.id = tag->id, .value = bytes};
   return pair_name(pair, tag) ?: control_send_query(front->config, 0, REQUEST_AWAIT, query, -1);
 }
@@ -128,7 +127,7 @@ static int connect_promptly(hook_front_t *front, int fd, setup_t *setup, int *pa
     socket_explain(front, "connect", *connection, NULL);
     return *connection;
   }
-  copy_options(front, fd, &setup->tag, *pair);
+  options_tcp_to_pair(fd, *pair);
   int result = take_prompt_outcome(front, *connection);
   if (result == 0) {
     pair_set_word(*pair, pair_word(*pair) | WORD_CONNECT_REPORTED);
@@ -137,10 +136,7 @@ static int connect_promptly(hook_front_t *front, int fd, setup_t *setup, int *pa
     close_owned(&(int){disown(connection)});
     if ((*connection = await_with_ballast(front, &setup->tag, *pair)) < 0) result = *connection;
   }
-  // Another thread has had time to close the descriptor, and to open something else under its number.
-  endpoint_t bound;
-  bool is_there = endpoint_bound(fd, &bound) == 0 && bound.port == setup->tag.local.port;
-  return is_there ? result : -EBADF;
+  return result;
 }
 
 static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate) {
@@ -165,11 +161,11 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
   }
 
   OWNED(connection, -1);
-  bool prompt = blocking && answers_are_prompt && front->is_interrupted && !front->config->fallback;
+  bool prompt =
+      blocking && answers_are_prompt && !front->config->fallback && front->is_alone && front->is_alone(front);
   if (prompt) {
     result = connect_promptly(front, fd, &setup, &pair, &connection);
     if (result == 0) return socket_swap(front, fd, pair);
-    if (result == -EBADF) return result;
     answers_are_prompt = result != -EINPROGRESS && result != -EPROTO;
     prompt = result != -EPROTO;
     if (!prompt) close_owned(&(int){disown(&pair)}), close_owned(&(int){disown(&connection)});
@@ -184,7 +180,7 @@ static int connect_candidate(hook_front_t *front, int fd, const tag_t *candidate
     return result;
   }
   if ((result = socket_swap(front, fd, pair)) < 0) return result;
-  if (prompt && front->is_interrupted(front)) return -EINTR;
+  if (prompt && front->is_interrupted(front, has_limit(send_limit(pair)))) return -EINTR;
   if (!blocking) return -EINPROGRESS;
   // A server that falls back makes the TCP socket non-blocking, and may have done so before the swap.
   if (front->config->fallback) sys(fcntl, pair, F_SETFL, status_flags);

@@ -35,11 +35,11 @@ struct hook_front {
   bool (*has_room)(hook_front_t *front);
   // Whether the program made the socket itself, as far as the front knows, rather than inherit it.
   bool (*made_here)(hook_front_t *front, int fd);
-  // Whether the socket is known to have no option set, but perhaps TCP_NODELAY. May be NULL.
-  bool (*is_untouched)(hook_front_t *front, int fd);
-  // Whether a signal has come since the call began that would have ended a wait with EINTR. Without this, the
-  // hook waits only through `wait`.
-  bool (*is_interrupted)(hook_front_t *front);
+  // Whether the caller is the program's only thread. If this is NULL, the hook waits only through `wait`.
+  bool (*is_alone)(hook_front_t *front);
+  // Whether a signal has come since the call began that would have ended a wait with EINTR. A wait that is
+  // `timed` is never restarted. Needed only with `is_alone`.
+  bool (*is_interrupted)(hook_front_t *front, bool timed);
   // Writes a line to the program's standard error, if that is a terminal.
   void (*warn)(hook_front_t *front, const char *line);
   // As `warn`, but only if the program then fails: see advice.h. NULL says that it has got further.

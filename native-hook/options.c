@@ -134,19 +134,6 @@ void options_tcp_to_pair(int tcp, int pair) {
   start_word(pair, word);
 }
 
-void options_untouched_to_pair(int tcp, int family, int pair) {
-  uint64_t word = 0;
-  for (const field_t *field = FIELDS; field < FIELDS + LENGTH_OF(FIELDS); field++) {
-    option_t option = field->option;
-    // The host's settings give the defaults of these.
-    bool varies = is_of_keep_alive(field) || (option.level == IPPROTO_IPV6 && family == AF_INET6);
-    word = varies || IS(option, IPPROTO_TCP, TCP_NODELAY)
-               ? with_option_of(tcp, word, field)
-               : with_field(word, field, IS(option, IPPROTO_TCP, TCP_QUICKACK));
-  }
-  start_word(pair, word);
-}
-
 void options_pair_to_tcp(int pair, int tcp) {
   copy_pair_options(pair, tcp);
   uint64_t word = pair_word(pair);

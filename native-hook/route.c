@@ -1,24 +1,7 @@
 // The addresses that a connect will have, by the kernel's routes.
-#include <string.h>
 #include <time.h>
 
 #include "socket.h"
-
-// In a burst of connects to one host, an answer serves for so long. A change of routes takes longer to ask
-// for.
-enum { FRESH_NANOSECONDS = 2000000 };
-
-typedef struct {
-  endpoint_t local, remote;
-  int family, device;
-} question_t;
-
-static __thread __attribute__((tls_model("initial-exec"))) struct {
-  question_t question;
-  endpoint_t source;
-  ip_t target;
-  int64_t until;
-} last;
 
 int64_t nanoseconds(void) {
   struct timespec time = {0};
@@ -42,8 +25,10 @@ static int ask_kernel(const hook_config_t *config, int device, tag_t *tag) {
   if (result == 0) result = sys(connect, probe, &address, length);
   // A proxy may have the route that this host lacks.
   if (config->proxy[0] && (result == -ENETUNREACH || result == -EHOSTUNREACH)) return 0;
-  // UDP gives EACCES for a broadcast address.
-  if (result < 0) return result == -EACCES ? -ENETUNREACH : result;
+  // UDP gives EACCES for a broadcast address, as well as for a route that prohibits.
+  if (result == -EACCES && set_option(probe, SOL_SOCKET, SO_BROADCAST, 1) == 0)
+    return sys(connect, probe, &address, length) == 0 ? -ENETUNREACH : -EACCES;
+  if (result < 0) return result;
 
   // The wildcard address stands for this host.
   sys(getpeername, probe, &address, &length);
@@ -60,17 +45,6 @@ int route_find(const hook_config_t *config, int fd, tag_t *tag) {
     return -ENETUNREACH;
   const uint8_t *ip = tag->remote.ip.bytes;
   if (ip_is_v4(&tag->remote.ip) ? ip[12] >> 4 == 0xe : ip[0] == 0xff) return -ENETUNREACH;
-
-  // The scope keeps a signal handler's connect from changing `last` half way.
-  OWNED(nothing, -1);
-  question_t question = {tag->local, tag->remote, tag->family, get_option(fd, SOL_SOCKET, SO_BINDTOIFINDEX)};
-  int64_t now = nanoseconds();
-  if (now < last.until && memcmp(&question, &last.question, sizeof question) == 0) {
-    tag->local = last.source;
-    tag->remote.ip = last.target;
-    return 0;
-  }
-  int result = ask_kernel(config, question.device, tag);
-  if (result == 0) last = (typeof(last)){question, tag->local, tag->remote.ip, now + FRESH_NANOSECONDS};
-  return result;
+  // No answer is kept, since a program can change a route in less time than one connect takes.
+  return ask_kernel(config, get_option(fd, SOL_SOCKET, SO_BINDTOIFINDEX), tag);
 }

@@ -51,8 +51,6 @@ int64_t nanoseconds(void);
 
 // options.c. Each of these carries over the options that a pair holds by itself.
 void options_tcp_to_pair(int tcp, int pair);
-// For a socket that the front calls untouched.
-void options_untouched_to_pair(int tcp, int family, int pair);
 void options_pair_to_tcp(int pair, int tcp);
 void options_pair_to_pair(int from, int to);
 // Whether closing the socket resets its connection.

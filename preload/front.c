@@ -58,14 +58,17 @@ static bool made_here(hook_front_t *front, int fd) {
   return hint_made_here(fd);
 }
 
-static bool is_untouched(hook_front_t *front, int fd) {
+// The C library has this from 2.32 on.
+extern char __libc_single_threaded __attribute__((weak));
+
+static bool is_alone(hook_front_t *front) {
   (void)front;
-  return hint_is_untouched(fd);
+  return &__libc_single_threaded && __libc_single_threaded;
 }
 
-static bool is_interrupted(hook_front_t *front) {
+static bool is_interrupted(hook_front_t *front, bool timed) {
   (void)front;
-  return guard_holds_interruption();
+  return guard_holds_interruption(timed);
 }
 
 static void warn(hook_front_t *front, const char *line) {
@@ -102,7 +105,7 @@ static hook_front_t front = {.config = &config,
                              .wait = wait_readable,
                              .has_room = has_room,
                              .made_here = made_here,
-                             .is_untouched = is_untouched,
+                             .is_alone = is_alone,
                              .is_interrupted = is_interrupted,
                              .warn = warn,
                              .advise = advise,

@@ -79,14 +79,14 @@ void owned_stalled(void) {
   sys(rt_sigprocmask, SIG_UNBLOCK, &harmless, NULL, sizeof harmless);
 }
 
-bool guard_holds_interruption(void) {
+bool guard_holds_interruption(bool timed) {
   uint64_t pending = 0;
   sys(rt_sigpending, &pending, sizeof pending);
   for (pending &= ~self.program_mask; pending; pending &= pending - 1) {
     // The kernel's record starts with the handler and the flags.
     uintptr_t action[4] = {0};
     sys(rt_sigaction, __builtin_ctzll(pending) + 1, NULL, action, sizeof pending);
-    if (action[0] > (uintptr_t)SIG_IGN && !(action[1] & SA_RESTART)) return true;
+    if (action[0] > (uintptr_t)SIG_IGN && (timed || !(action[1] & SA_RESTART))) return true;
   }
   return false;
 }

@@ -4,5 +4,6 @@
 
 // Runs `wait(argument)` with the program's signals, forks and cancellation allowed again.
 long guard_wait(long (*wait)(void *), void *argument);
-// Whether a signal is held back whose handler would make a wait fail with EINTR.
-bool guard_holds_interruption(void);
+// Whether a signal is held back whose handler would make a wait fail with EINTR. Any handler does that to a
+// wait that is `timed`.
+bool guard_holds_interruption(bool timed);

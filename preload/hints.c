@@ -1,7 +1,6 @@
 #include "hints.h"
 
 #include <fcntl.h>
-#include <netinet/tcp.h>
 #include <pthread.h>
 #include <stdarg.h>
 #include <stdatomic.h>
@@ -13,8 +12,7 @@ enum { HINTED_DESCRIPTORS = 1 << 17, MAX_TWINS = 256 };
 
 typedef struct {
   uint8_t origin, generation;
-  bool not_quic : 1, registered : 1, registered_twice : 1, has_options : 1;
-  uint8_t forks;
+  bool not_quic : 1, registered : 1, registered_twice : 1;
   int epoll_fd;
   struct epoll_event event;
 } hint_t;
@@ -22,27 +20,19 @@ typedef struct {
 static hint_t hints[HINTED_DESCRIPTORS];
 // One more than the descriptor, so that zero is free.
 static atomic_int twins[MAX_TWINS];
-// Count the forks that this process comes from, and those that it took part in.
-static uint8_t generation, forks;
+// Counts forks.
+static uint8_t generation;
 
 static hint_t *hint_of(int fd) { return fd >= 0 && fd < HINTED_DESCRIPTORS ? &hints[fd] : NULL; }
 
 int hint_new(int fd, origin_t origin) {
-  if (hint_of(fd)) hints[fd] = (hint_t){.origin = origin, .generation = generation, .forks = forks};
+  if (hint_of(fd)) hints[fd] = (hint_t){.origin = origin, .generation = generation};
   return fd;
 }
 
 origin_t hint_origin(int fd) { return hint_of(fd) ? hints[fd].origin : ORIGIN_UNKNOWN; }
 
 bool hint_made_here(int fd) { return hint_origin(fd) >= ORIGIN_FRESH && hints[fd].generation == generation; }
-
-void hint_option_set(int fd, int level, int name) {
-  if (hint_of(fd) && !(level == IPPROTO_TCP && name == TCP_NODELAY)) hints[fd].has_options = true;
-}
-
-bool hint_is_untouched(int fd) {
-  return hint_origin(fd) == ORIGIN_FRESH && !hints[fd].has_options && hints[fd].forks == forks;
-}
 
 bool hint_is_not_quic(int fd) {
   return hint_of(fd) && (hints[fd].not_quic || hints[fd].origin != ORIGIN_UNKNOWN);
@@ -120,12 +110,9 @@ bool hint_all_uses(int fd, hook_visit_t *visit, void *context) {
   return true;
 }
 
-static void before_fork(void) { forks++; }
-static void in_child(void) { generation++; }
+static void count_fork(void) { generation++; }
 
-__attribute__((constructor(101))) static void watch_forks(void) {
-  pthread_atfork(before_fork, NULL, in_child);
-}
+__attribute__((constructor(101))) static void watch_forks(void) { pthread_atfork(NULL, NULL, count_fork); }
 
 WRAPPER int dup(int fd) { return note_lowest_duplicate(fd, PASSED(dup, fd)); }
 WRAPPER int dup3(int fd, int copy, int flags) { return note_duplicate(fd, PASSED(dup3, fd, copy, flags)); }
@@ -164,7 +151,6 @@ WRAPPER int epoll_ctl(int epoll_fd, int operation, int fd, struct epoll_event *e
 // What is known of a socket that may be bridged stays, since the caller may be a child of vfork.
 void hint_closing(int fd) {
   if (hint_origin(fd) == ORIGIN_FOREIGN) hint_new(fd, ORIGIN_UNKNOWN);
-  if (hint_origin(fd) == ORIGIN_FRESH) hints[fd].has_options = true;
 }
 
 static int note_foreign_pair(int result, const int *ends) {

@@ -28,10 +28,6 @@ void hint_closing(int fd);
 // Whether this process made the socket, rather than one that it was forked from.
 bool hint_made_here(int fd);
 
-void hint_option_set(int fd, int level, int name);
-// As `is_untouched` of a front.
-bool hint_is_untouched(int fd);
-
 // The descriptor was found not to be of protocol 261.
 bool hint_is_not_quic(int fd);
 void hint_not_quic(int fd);

@@ -128,7 +128,6 @@ WRAPPER int getsockopt(int fd, int level, int name, void *value, socklen_t *leng
 }
 
 WRAPPER int setsockopt(int fd, int level, int name, const void *value, socklen_t length) {
-  hint_option_set(fd, level, name);
   int result = HOOKED(insist(try_setsockopt, (asking_t){fd, level, name, (void *)value, &length}),
                       PASSED(setsockopt, fd, level, name, value, length));
   if (result == 0) note_option(level, name, value, length);

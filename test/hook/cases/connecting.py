@@ -1,3 +1,5 @@
+import sys
+
 from kit import *
 from socket import AF_INET6, IPPROTO_IP, IPPROTO_TCP, MSG_FASTOPEN, SHUT_RDWR, SO_SNDTIMEO
 
@@ -196,9 +198,94 @@ def refusals_and_resets_after_quick_connects():
     reset(server.accept()[0])
     seen.append(outcome(client.recv, 1))
     server = full_listener()
+    address = server.getsockname()
     hurry()
-    threading.Timer(GLANCE, server.close).start()
-    return seen, outcome(tcp().connect, server.getsockname())
+    in_child(lambda: time.sleep(GLANCE))
+    server.close()
+    return seen, outcome(tcp().connect, address)
+
+
+@case(needs="preload")
+def a_timed_connect_after_quick_ones_is_not_restarted():
+    seen = []
+    signal.signal(signal.SIGALRM, lambda *_: None)
+    signal.siginterrupt(signal.SIGALRM, False)
+    for _ in range(10):
+        server, client = full_listener(), tcp(timeout(SO_SNDTIMEO, 0.9))
+        arguments = client.fileno(), packed(server.getsockname()), 16
+        hurry()
+        # The second signal is for when the first comes before the call.
+        signal.setitimer(signal.ITIMER_REAL, 0.001, GLANCE)
+        start = time.monotonic()
+        seen.append((c_outcome("connect", *arguments), time.monotonic() - start < GLANCE))
+        stop_signals()
+    return {error for error, _ in seen}, any(at_once for _, at_once in seen)
+
+
+@case(needs="preload")
+def another_thread_sees_a_connect_that_waits_after_quick_ones():
+    def meddle(client):
+        while not client.getsockname()[1] or open(f"/proc/self/task/{os.getpid()}/stat").read().split()[2] != "S":
+            os.sched_yield()
+        return ready(client, POLLOUT, 0), client.setsockopt(*REUSE_PORT), outcome(client.shutdown, SHUT_RDWR)
+
+    seen = []
+    for _ in range(5):
+        server, client = full_listener(), tcp(timeout(SO_SNDTIMEO, 0.9))
+        hurry()
+        meddled = in_thread(meddle, client)
+        seen.append((c_outcome("connect", client.fileno(), packed(server.getsockname()), 16), meddled()))
+    return seen
+
+
+@case(needs="root")
+def each_connect_takes_the_route_of_its_moment():
+    target = "198.51.100.78"
+    netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)
+    local, blackhole, unreachable, prohibit = 2, 6, 7, 8
+
+    def attempt(kind, source=None):
+        # RTM_NEWROUTE, to create or replace, with RTA_DST and perhaps RTA_PREFSRC and RTA_OIF.
+        route = struct.pack("8BI", AF_INET, 32, 0, 0, 255, 3, 254 if source else 0, kind, 0)
+        route += struct.pack("HH4s", 8, 1, socket.inet_aton(target))
+        if source:
+            route += struct.pack("HH4sHHi", 8, 7, socket.inet_aton(source), 8, 4, 1)
+        netlink.send(struct.pack("IHHII", 16 + len(route), 24, 0x505, 0, 0) + route)
+        assert netlink.recv(4096)[16:20] == bytes(4)
+        client = tcp(blocking=False)
+        return outcome(client.connect, (target, server.getsockname()[1])), client.getsockname()[0]
+
+    server = serving(at=("0.0.0.0", 0))
+    routes = [(local, "127.0.0.5"), (local, "127.0.0.6"), (unreachable,), (local, "127.0.0.7"), (prohibit,), (blackhole,)]
+    return [attempt(*route) for route in routes * 3]
+
+
+@case
+def options_that_were_set_out_of_sight_hold():
+    options = [NO_LINGER, (SOL_SOCKET, socket.SO_KEEPALIVE, struct.pack("i", 1)), timeout(socket.SO_RCVTIMEO, 0.5)]
+
+    def through_a_passed_copy(client):
+        sender, receiver = socket.socketpair()
+        socket.send_fds(sender, [b"x"], [client.fileno()])
+        with socket.socket(fileno=socket.recv_fds(receiver, 1, 1)[1][0]) as copy:
+            for option in options:
+                copy.setsockopt(*option)
+
+    def in_a_spawned_program(client):
+        client.set_inheritable(True)
+        source = f"import socket; s = socket.socket(fileno={client.fileno()}); [s.setsockopt(*o) for o in {options}]"
+        os.waitpid(os.posix_spawn(sys.executable, [sys.executable, "-SBc", source], os.environ), 0)
+
+    seen = []
+    for prepare in (through_a_passed_copy, in_a_spawned_program):
+        server, client = serving(), tcp()
+        prepare(client)
+        client.connect(server.getsockname())
+        accepted = server.accept()[0]
+        seen += [client.getsockopt(level, name, len(value)) for level, name, value in options]
+        client.close()
+        seen.append(outcome(accepted.recv, 1))
+    return seen
 
 
 @case
