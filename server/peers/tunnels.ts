@@ -22,8 +22,8 @@ export function pathOf({ link }: Route): "udp" | "tunnel" {
   return link ? "tunnel" : "udp";
 }
 
-/** A proxy's loopback is not ours. */
-const isLoopback = (host: string): boolean => host.startsWith("127.") || host === "::1";
+/** A proxy's loopback is not ours, and nor are its links. */
+const isOnlyOurs = (host: string): boolean => host.startsWith("127.") || host === "::1" || host.includes("%");
 
 export class Tunnels {
   /** Connections that began in a tunnel or moved to a new one, by their direction. */
@@ -44,7 +44,7 @@ export class Tunnels {
   ): TunnelOptions {
     return {
       port,
-      proxy: isLoopback(remote.host) ? undefined : proxy,
+      proxy: isOnlyOurs(remote.host) ? undefined : proxy,
       expected: this.needed.get(formatAddress(remote)),
       memory: this.context.connections.memory,
       onAttempt: (error) => {

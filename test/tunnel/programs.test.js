@@ -79,6 +79,28 @@ describe("without UDP", { concurrency: true }, () => {
     assert.doesNotMatch(fs.readFileSync(capture, "latin1"), new RegExp(`${SECRET}|GET /|postgres`));
   });
 
+  test("a link-local address is reached, and never by a proxy", needsNamespaces("nft", "nc"), async (t) => {
+    const { near, far } = await twoHosts(t);
+    await Promise.all([
+      near.netns.sh("ip address add fe80::1/64 dev veth0 nodad"),
+      far.netns.sh("ip address add fe80::2/64 dev veth0 nodad"),
+      near.trust(far, "fe80::2"),
+      firewall(far.netns, DROP_UDP),
+    ]);
+    for (const [port, host, source, flags] of [
+      [7000, "::", [], ["--proxy", `${FAR}:3128`]],
+      [7001, "fe80::2%veth0", ["-s", "fe80::1%veth0"], []],
+    ]) {
+      const listener = far.start(["nc", "-l", host, port], ALSO);
+      await far.netns.waitForPort(port);
+      await near.run(["nc", "-N", ...source, "fe80::2%veth0", port], {
+        ...withFlags(FALLBACK, flags),
+        input: SECRET,
+      });
+      assert.equal((await listener.exited).stdout, SECRET);
+    }
+  });
+
   test(
     "Squid carries a client that has a password and no route",
     needsNamespaces("/usr/sbin/squid", "curl"),

@@ -2,6 +2,7 @@
 import { once } from "node:events";
 import { closeSync } from "node:fs";
 import net from "node:net";
+import { networkInterfaces } from "node:os";
 import { type Address, formatAddress } from "../../quic/address.js";
 import { messageOf, printable } from "../../text.js";
 import { checked } from "../system-error.js";
@@ -45,6 +46,14 @@ export class TunnelError extends Error {
 
 const codeOf = (error: unknown): string =>
   (error as NodeJS.ErrnoException).code ?? printable(messageOf(error));
+
+/** Our link-local addresses have their interface's number, and Node's sockets take only its name. */
+function withZoneName(host: string): string {
+  return host.replace(/(?<=%)\d+$/, (index) => {
+    const isIt = ({ scopeid }: { scopeid?: number }): boolean => scopeid === Number(index);
+    return Object.entries(networkInterfaces()).find(([, list]) => list?.some(isIt))?.[0] ?? index;
+  });
+}
 
 async function askProxy(socket: net.Socket, proxy: HttpProxy, target: string, name: string): Promise<Buffer> {
   const { request } = await import("node:http");
@@ -118,7 +127,8 @@ export async function connectTunnel(
     ]);
   };
   try {
-    socket.connect({ host, port, family, noDelay: true, ...(localHost && { localAddress: localHost }) });
+    const source = localHost && { localAddress: withZoneName(localHost) };
+    socket.connect({ host: withZoneName(host), port, family, noDelay: true, ...source });
     await within(net.isIP(host) ? CONNECT_TIME : 2 * CONNECT_TIME, name, once(socket, "connect"));
     const early = proxy
       ? await within(ANSWER_TIME, name, askProxy(socket, proxy, target, name))
