@@ -9,7 +9,7 @@ import { namespace, needsNamespaces } from "../support/netns.js";
 import { run, tempFolder } from "../support/processes.js";
 import { assertWorks, install, pack, snapshot } from "./install.js";
 
-const NODE_VERSIONS = ["20.19.0", "21", "22.0.0", "22.11.0", "22", "23.0.0", "24", "26"];
+const NODE_VERSIONS = ["20.19.0", "21.7.0", "22.0.0", "22.11.0", "22", "23.0.0", "24", "26"];
 const options = needsNamespaces("git", "nc", "setpriv");
 const source = await snapshot(test);
 const tarball = await pack(test, source);

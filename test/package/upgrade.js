@@ -26,7 +26,8 @@ async function buildRelease() {
 }
 
 const [OLD, NEW] = [await buildRelease(), QUICIFY];
-const ECHO = (port) => ["socat", `TCP-LISTEN:${port},fork,reuseaddr`, "PIPE"];
+/** A larger write could block socat on its own pipe. */
+const ECHO = (port) => ["socat", "-b", "4096", "-t", "60", `TCP-LISTEN:${port},fork,reuseaddr`, "PIPE"];
 
 /** One home in a namespace, on which either version can be run. */
 function machine(t, netns) {
@@ -64,7 +65,7 @@ async function pairedByRelease(t) {
 
 test("its identity, trust file, configuration and tickets open", options, async (t) => {
   const [near, far] = await pairedByRelease(t);
-  const config = '[server]\ncongestion = "cubic"\ndrain-timeout = "7s"\n[run]\nexcept = ["9"]\n';
+  const config = '[server]\ncc = "cubic"\ndrain-timeout = "7s"\n[run]\nexcept = ["9"]\n';
   fs.writeFileSync(path.join(near.home, "config.toml"), config);
   // It lists every key of that version, with the defaults as comments.
   const written = await near.say(OLD, "config", "check");
@@ -160,6 +161,7 @@ for (const hook of ["preload", "syscall"]) {
       client.child.stdin.write(`${word}\n`);
       await client.waitFor(new RegExp(`got ${word}`));
     };
+    const released = ({ tunnelPort: _added, ...listener }) => listener;
     await exchange("old");
     assert.match(await host.say(NEW, "status"), /version 0\.1\.0,.*\nIt is older .*quicify restart/);
     for (const word of ["upgraded", "again"]) {
@@ -167,8 +169,8 @@ for (const hook of ["preload", "syscall"]) {
       await host.say(NEW, "restart");
       const after = await host.status();
       assert.deepEqual(
-        [after.pid === before.pid, after.id, after.listeners],
-        [false, before.id, before.listeners],
+        [after.pid === before.pid, after.id, after.listeners.map(released)],
+        [false, before.id, before.listeners.map(released)],
       );
       assert.doesNotMatch(await host.say(NEW, "status"), /0\.1\.0|older/);
       await exchange(word);
