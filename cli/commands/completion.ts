@@ -27,7 +27,7 @@ complete -o default -F _quicify quicify`,
   found=$(quicify completion --words -- "\${(@)words[2,CURRENT]}" 2>/dev/null)
   if (( $? == ${PROGRAM_NEXT} )); then _command_names -e
   elif [[ -n $found ]]; then compadd -- "\${(@f)found}"
-  else compset -P 1 -- '--*='; _files
+  else compset -P 1 '[-]-*='; _files
   fi
 }
 compdef _quicify quicify`,
@@ -39,7 +39,8 @@ compdef _quicify quicify`,
   else if set -q found[1]
     printf '%s\\n' $found
   else
-    __fish_complete_path "$word"
+    set -l flag (string match -r -- '^--[^=]*=' "$word")
+    printf '%s\\n' "$flag"(__fish_complete_path (string replace -r -- '^--[^=]*=' '' "$word"))
   end
 end
 complete -c quicify -f -a '(__quicify_complete)'`,

@@ -130,3 +130,20 @@ test("bash completes after a colon and an equals sign", needs("script"), async (
     cases.map(([, line]) => line),
   );
 });
+
+test("zsh and fish complete a file after an equals sign", needs("script", "zsh", "fish"), async (t) => {
+  const { home } = host(t);
+  fs.writeFileSync(path.join(home, "host.crt"), "");
+  const env = { PATH: `${path.dirname(QUICIFY)}:${process.env.PATH}`, HOME: home, TERM: "xterm" };
+  const options = { env: { ...env, XDG_CONFIG_HOME: home, XDG_DATA_HOME: home }, cwd: home };
+  const ask = "quicify completion fish | source; complete -C 'quicify id --cert=ho'";
+  assert.equal((await run(t, ["fish", "--no-config", "-c", ask], options)).stdout, "--cert=host.crt\n");
+
+  const zsh = start(t, ["script", "-qc", "zsh -f", "/dev/null"], options);
+  zsh.child.stdin.write(
+    'bindkey -e; autoload compinit; compinit -uD; eval "$(quicify completion zsh)"; PS1=ready$((1+1))\n',
+  );
+  await zsh.waitFor(/ready2/);
+  zsh.child.stdin.write("quicify id --cert=ho\t\x01printf '<%s>' \n");
+  assert.equal((await zsh.waitFor(/<(--cert=.*?)>/))[1], "--cert=host.crt");
+});
