@@ -1,5 +1,13 @@
 // One QUIC connection of the bridge, in either role: its channels, its notices and the end of its life.
-import type { Address, Connection, ConnectionHandler, QuicError, Route, Stream } from "../../src/core.js";
+import {
+  type Address,
+  type Connection,
+  type ConnectionHandler,
+  formatAddress,
+  type QuicError,
+  type Route,
+  type Stream,
+} from "../../src/core.js";
 import { now } from "../../src/stack.js";
 import type { Credential, Place } from "../trust/admission.js";
 import type { Pass } from "../trust/pass.js";
@@ -126,7 +134,12 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
     if (unidirectional) this.sendNotices();
   }
 
-  onClose(_error: QuicError): void {
+  onClose({ kind, reason, message }: QuicError): void {
+    // Of the time-outs, only the limit on progress gives the peer a reason.
+    if (kind === "timeout" && reason !== "") {
+      const remote = formatAddress(this.connection.route.remote);
+      this.context.log.info("cut a connection for --progress-timeout", { remote, cause: message });
+    }
     this.retired = true;
     this.context.connections.closed(this);
   }

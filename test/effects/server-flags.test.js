@@ -101,6 +101,7 @@ test("server --progress-timeout cuts a connection on which nothing moves", async
     [far.error.kind, strict.seen.error.reason, strict.seen.stream.complete],
     ["timeout", "no progress", false],
   );
+  assert.match(JSON.stringify(strict.hub.lines), /--progress-timeout/);
   assert.equal(await finish(usual.seen), "hello");
 });
 

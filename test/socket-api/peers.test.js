@@ -1,8 +1,10 @@
 // Whole programs on protocol 261: against quic-go, between hosts, and the examples of the manual.
 import assert from "node:assert/strict";
+import { once } from "node:events";
 import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
+import { listen } from "quicify";
 import { needs } from "../support/needs.js";
 import { namespace, needsNamespaces } from "../support/netns.js";
 import {
@@ -76,6 +78,24 @@ test("programs on protocol 261", async (t) => {
     const port = await quicGoServer(t, issued, { flags: ["-alpn", "echo"] });
     assert.equal((await host.run([verify, port, file("ca.crt"), "server.test"])).stdout, "verified\n");
     assert.equal((await host.run([verify, port, file("ca.crt"), "other.test"], { check: false })).status, 1);
+  });
+
+  await t.test("datagrams that wait for the congestion window are sent after an exit", async (t) => {
+    const server = await listen({
+      host: "127.0.0.1",
+      port: 0,
+      alpn: ["echo"],
+      credentials: issued.credentials,
+    });
+    t.after(() => server.close());
+    const sent = host.run([echo, "burst", server.address.port]);
+    const [session] = await once(server, "session");
+    let heard = 0;
+    session.on("datagram", () => heard++);
+    // No acknowledgement leaves meanwhile.
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 500);
+    await Promise.all([sent, session.closed]);
+    assert.equal(heard, 90);
   });
 
   await t.test("--server-name is checked if the program names no host", async (t) => {

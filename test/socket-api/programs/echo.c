@@ -1,5 +1,6 @@
 // echo server PORT KEY CERT: echoes the streams and datagrams of one connection.
 // echo hold PORT: connects, and waits for the connection to end.
+// echo burst PORT: sends 90 large datagrams, and exits at once.
 // echo client PORT: has three two-way streams, two one-way streams and five datagrams echoed, and checks
 // them.
 #include <errno.h>
@@ -66,6 +67,10 @@ static void call(int fd) {
   }
 }
 
+static void burst(int fd) {
+  for (int i = 0; i < 90; i++) REQUIRE(send(fd, bytes, 1000, MSG_QUIC_DATAGRAM) == 1000);
+}
+
 int main(int argc, char **argv) {
   struct sockaddr_in address = {AF_INET, htons(atoi(argv[2])), {htonl(INADDR_LOOPBACK)}, {0}};
   struct quic_transport_param param = {.max_datagram_frame_size = 1400};
@@ -76,7 +81,7 @@ int main(int argc, char **argv) {
   if (argc == 3) {
     REQUIRE(connect(fd, (struct sockaddr *)&address, sizeof address) == 0);
     REQUIRE(quic_client_handshake(fd, NULL, "server.test", NULL) == 0);
-    (strcmp(argv[1], "hold") == 0 ? serve : call)(fd);
+    (strcmp(argv[1], "hold") == 0 ? serve : strcmp(argv[1], "burst") == 0 ? burst : call)(fd);
     return 0;
   }
   REQUIRE(bind(fd, (struct sockaddr *)&address, sizeof address) == 0 && listen(fd, 1) == 0);

@@ -225,22 +225,6 @@ CASE(datagrams_keep_their_bounds) {
   SHOWS("MSG_QUIC_DATAGRAM");
 }
 
-// More than a first congestion window, and few enough for the smallest UDP buffer.
-CASE(close_sends_the_datagrams_that_wait) {
-  enum { COUNT = 90 };
-  pair_t pair = prepare();
-  OK(SET(pair.listener, TRANSPORT_PARAM, quic_transport_param, .max_datagram_frame_size = 1200));
-  OK(SET(pair.client, CONFIG, quic_config, .congestion_control_algo = QUIC_CONG_ALG_CUBIC));
-  handshake(&pair);
-  char bytes[1000] = {0};
-  for (int i = 0; i < COUNT; i++)
-    EQUAL(send(pair.client, bytes, sizeof bytes, MSG_QUIC_DATAGRAM), sizeof bytes);
-  OK(close(pair.client));
-  int count = 0;
-  while (recv(pair.server, bytes, sizeof bytes, 0) > 0) count++;
-  EQUAL(count, COUNT);
-}
-
 enum { WRITERS = 4, EACH = 3 << 20 };
 static int shared_client;
 
