@@ -4,6 +4,7 @@
 #include <pthread.h>
 #include <stdbool.h>
 #include <stdio.h>
+#include <string.h>
 
 // The versions whose functions are known to have the shapes in our header.
 static const char *const FILES[] = {"libIPSec_MB.so.2", "libIPSec_MB.so.1"};
@@ -51,16 +52,31 @@ static int instruction_sets(const char *names[3]) {
   return count;
 }
 
+static void try_file(const char *file, const char *const *names, int count) {
+  // A symbol that was found missing only in a call would end the process.
+  void *library = dlopen(file, RTLD_NOW);
+  if (!library) {
+    const char *cause = dlerror();
+    // The loader gives a path where it has found a file, and the bare name or a dependency's otherwise.
+    bool absent = strncmp(cause, file, strlen(file)) == 0;
+    if (!absent) snprintf(found.fault, sizeof found.fault, "%s", cause);
+    return;
+  }
+  for (int i = 0; !found.instructions && i < count; i++)
+    if (take(&found.aes_128, library, 128, names[i]) && take(&found.aes_256, library, 256, names[i]))
+      found.instructions = names[i];
+  if (found.instructions) return;
+  snprintf(found.fault, sizeof found.fault, "%s has no AES-GCM for this processor", file);
+  dlclose(library);
+}
+
 static void load(void) {
   const char *names[3];
   int count = instruction_sets(names);
   if (count == 0) return;
   found.possible = names[0];
-  void *library = NULL;
-  for (size_t i = 0; !library && i < sizeof FILES / sizeof *FILES; i++) library = dlopen(FILES[i], RTLD_LAZY);
-  for (int i = 0; library && !found.instructions && i < count; i++)
-    if (take(&found.aes_128, library, 128, names[i]) && take(&found.aes_256, library, 256, names[i]))
-      found.instructions = names[i];
+  for (size_t i = 0; !found.instructions && i < sizeof FILES / sizeof *FILES; i++)
+    try_file(FILES[i], names, count);
 }
 
 const ipsec_mb_t *ipsec_mb(void) {

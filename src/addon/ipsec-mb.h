@@ -26,6 +26,8 @@ typedef struct {
   // The best that both the processor and the library have, and the best that the processor alone allows. Each
   // is the library's name for a set of instructions, or NULL.
   const char *instructions, *possible;
+  // Why a library that is installed could not be used, or empty.
+  char fault[512];
   gcm_t aes_128, aes_256;
 } ipsec_mb_t;
 

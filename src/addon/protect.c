@@ -238,6 +238,12 @@ EXPORT(ipsecMbInstructions) {
   return text;
 }
 
+EXPORT(ipsecMbFault) {
+  napi_value text = NULL;
+  napi_create_string_utf8(call->env, ipsec_mb()->fault, NAPI_AUTO_LENGTH, &text);
+  return text;
+}
+
 // (family, use, key, iv, whether AES-GCM is the multi-buffer library's) -> handle
 EXPORT(createKey) {
   static pthread_once_t once = PTHREAD_ONCE_INIT;

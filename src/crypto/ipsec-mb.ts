@@ -1,6 +1,7 @@
 // The OpenSSL engine, with the packets of AES-GCM protected by Intel's multi-buffer library.
 import { getFips } from "node:crypto";
 import { loadAddon } from "../addon/load.js";
+import { printable } from "../text.js";
 import type { CryptoEngine } from "./engine.js";
 import { NativeKey, opensslEngine } from "./openssl.js";
 import { TAG_LENGTH } from "./packet-protection.js";
@@ -16,7 +17,10 @@ export interface IpsecMbSupport {
   readonly obstacle: string | undefined;
 }
 
-const addon = loadAddon<{ ipsecMbInstructions(possible: number): Instructions | undefined }>();
+const addon = loadAddon<{
+  ipsecMbInstructions(possible: number): Instructions | undefined;
+  ipsecMbFault(): string;
+}>();
 
 /** It works only where `ipsecMbSupport` sees no obstacle. */
 const ipsecMbEngine: CryptoEngine = {
@@ -53,9 +57,11 @@ function agreesWithOpenssl(): boolean {
 
 function examine(): IpsecMbSupport {
   const [possible, found] = [addon.ipsecMbInstructions(1), addon.ipsecMbInstructions(0)];
+  const fault = addon.ipsecMbFault();
   let obstacle: string | undefined;
   if (!possible) obstacle = "it needs an x86-64 processor with AVX2";
   else if (getFips()) obstacle = "Node is in FIPS mode";
+  else if (!found && fault) obstacle = `the installed libIPSec_MB is unusable: ${printable(fault)}`;
   else if (!found) obstacle = "libIPSec_MB.so.1 or .2 is not installed";
   else if (!agreesWithOpenssl()) obstacle = "the installed libIPSec_MB gives wrong results";
   return { possible, inUse: obstacle ? undefined : found, obstacle };
