@@ -151,6 +151,7 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
   readonly port: number;
   private setup: Setup | undefined;
   private attempt: Dial | undefined;
+  private deadline: NodeJS.Timeout | undefined;
   private readonly awaiting: number[] = [];
   private ballast: number;
   /** The pair has no ballast so far. The hook adds some if it stops waiting, and then says how much. */
@@ -187,6 +188,9 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     const fallback = (flags & SetupFlag.Fallback) !== 0;
     const options = this.tuning === UNTUNED ? undefined : this.tuning;
     const target = { host: remote.host, port: quicPort };
+    // TCP_USER_TIMEOUT bounds a connect too, but must not forestall the turn to another way.
+    if (options?.userTimeout && !fallback && !tunnel)
+      this.deadline = setTimeout(() => this.timeOut(), options.userTimeout).unref();
     this.attempt = peers.dial(
       {
         local,
@@ -253,6 +257,7 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
   }
 
   onConnected(channel: Channel): void {
+    clearTimeout(this.deadline);
     if (this.prompt && !this.answerPromptly(CONNECTED)) this.held = new HeldQuicSide(channel);
     else this.connect(new QuicSide(channel));
   }
@@ -298,7 +303,13 @@ export class ClientSocket extends BridgedSocket implements DialHandler {
     this.start(far);
   }
 
+  private timeOut(): void {
+    this.attempt?.cancel();
+    this.fail(errno.ETIMEDOUT, "the peer did not accept within the program's TCP_USER_TIMEOUT");
+  }
+
   private fail(error: number, cause: string): void {
+    clearTimeout(this.deadline);
     if (this.prompt && !this.answerPromptly(writeReply(error, Buffer.from(cause)))) {
       this.held = [error, cause];
       return;

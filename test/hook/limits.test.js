@@ -30,6 +30,20 @@ describe("modes and limits", { concurrency: true, ...needsPython() }, () => {
     assert.equal(await printed(machine, source, ["--fast-open"]), "1 None b'x'\nECONNREFUSED");
   });
 
+  test("a small SO_SNDBUF holds when a prompt connect turns slow", async (t) => {
+    const machine = await bridge(t);
+    const source = `
+      import connecting, re, subprocess
+      def pair_buffer(prepare):
+          server, client = full_listener(), tcp((SOL_SOCKET, socket.SO_SNDBUF, 8192), timeout(socket.SO_SNDTIMEO, 0.02))
+          prepare(), c_outcome("connect", client.fileno(), packed(server.getsockname()), 16)
+          listing = subprocess.check_output(["ss", "-xmHO"], text=True)
+          return re.search(rf" {os.fstat(client.fileno()).st_ino} +\\* .*,tb(\\d+)", listing)[1]
+      print(pair_buffer(lambda: None), pair_buffer(connecting.hurry))`;
+    const [usual, prompt] = (await printed(machine, source)).split(" ");
+    assert.equal(prompt, usual);
+  });
+
   test("a server that runs out of descriptors fails new connections only, and recovers", async (t) => {
     const machine = await bridge(t);
     const source = `

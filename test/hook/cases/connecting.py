@@ -296,3 +296,12 @@ def a_socket_without_options_has_the_hosts_defaults():
     in_child(lambda: shared.setsockopt(IPPROTO_TCP, socket.TCP_CORK, 1))()
     shared.connect(server.getsockname())
     return [[client.getsockopt(*name) for name in names] for client in (client_of(server), shared)]
+
+
+@case
+def the_user_timeout_ends_a_connect_but_not_an_idle_connection():
+    option = IPPROTO_TCP, socket.TCP_USER_TIMEOUT, 2000
+    server, full = serving(), full_listener()
+    idle, waiting = client_of(server, option), client_of(full, option, blocking=False)
+    seen = outcome(tcp(option).connect, full.getsockname()), ready(waiting, POLLOUT), error_of(waiting)
+    return seen, idle.send(b"x"), server.accept()[0].recv(1)
