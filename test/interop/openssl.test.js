@@ -13,8 +13,9 @@ import { opensslEngine } from "#src/crypto/openssl";
 import { concat, vector } from "#src/tls/codec";
 import { Level } from "#src/tls/handshake";
 import { MessageType } from "#src/tls/messages";
-import { install } from "../package/install.js";
 import { selfSigned } from "../support/certificates.js";
+import { needs } from "../support/needs.js";
+import { otherNode } from "../support/other-node.js";
 import { atEnd, run, until } from "../support/processes.js";
 import { exchange } from "../tls/exchange.js";
 
@@ -56,16 +57,21 @@ test("OpenSSL accepts our binder for an external key, and derives the same secre
 });
 
 const [major, minor] = process.versions.openssl.split(".").map(Number);
+const lacksHybrid = major === 3 && minor < 5;
 
-test("OpenSSL derives the same secret in X25519MLKEM768", async (t) => {
-  if (major === 3 && minor < 5) {
-    // The hybrid came with OpenSSL 3.5, so this test runs again on a Node that has it.
-    const node = path.join((await install(t, "node@24")).bin, "node");
-    const env = { NODE_TEST_CONTEXT: undefined };
-    const { stdout } = await run(t, [node, "--test-reporter=tap", fileURLToPath(import.meta.url)], { env });
-    assert.match(stdout, /^ok \d+ - .*X25519MLKEM768$/m);
-    return;
-  }
-  const { cert, key } = selfSigned();
-  await assertSameSecret(t, { groups: ["x25519mlkem768"] }, { cert, key, ecdhCurve: "X25519MLKEM768" });
-});
+test(
+  "OpenSSL derives the same secret in X25519MLKEM768",
+  lacksHybrid ? needs("micromamba") : {},
+  async (t) => {
+    if (lacksHybrid) {
+      // The hybrid came with OpenSSL 3.5, so this test runs again on a Node that has it.
+      const node = path.join(await otherNode(t, "24"), "node");
+      const env = { NODE_TEST_CONTEXT: undefined };
+      const { stdout } = await run(t, [node, "--test-reporter=tap", fileURLToPath(import.meta.url)], { env });
+      assert.match(stdout, /^ok \d+ - .*X25519MLKEM768$/m);
+      return;
+    }
+    const { cert, key } = selfSigned();
+    await assertSameSecret(t, { groups: ["x25519mlkem768"] }, { cert, key, ecdhCurve: "X25519MLKEM768" });
+  },
+);
