@@ -115,6 +115,35 @@ test("what waits in a stalled tunnel is not sent again", async (t) => {
   assert.equal(connection.stats().packetsLost, 0);
 });
 
+test("a slow tunnel is kept, although its queue holds up the tests of the path", async (t) => {
+  const hub = await openHub(t);
+  const { closed, port } = await tunnelled(t, hub);
+  let [tunnels, allowed, queued] = [0, Infinity, 0];
+  const relay = await tcpServer(t, (near) => {
+    tunnels++;
+    let queue = Buffer.alloc(0);
+    near.pipe(stranger(t, port)).on("data", (bytes) => (queue = Buffer.concat([queue, bytes])));
+    const timer = setInterval(() => {
+      near.write(queue.subarray(0, allowed));
+      queue = queue.subarray(allowed);
+      queued = queue.length;
+    }, 50);
+    atEnd(t, () => clearInterval(timer));
+  });
+  const socket = await dial(hub, closed, { tunnel: { port: relay.address().port } });
+  const { connection } = socket.stream;
+  await until(() => connection.stats().bytesInFlight === 0, "quiet");
+  allowed = 0;
+  const length = socket.stream.write(Buffer.alloc(24_000, "x"));
+  await until(() => queued > length, "a queue of four seconds");
+  allowed = 300;
+  connection.testPath();
+  await until(() => socket.text.length === length, "the echo");
+  allowed = Infinity;
+  await until(() => !connection.pathFailed, "a test to pass");
+  assert.equal(tunnels, 1);
+});
+
 test("a destination that needed the tunnel is remembered, until UDP works there", async (t) => {
   const hub = await openHub(t);
   const { closed, request } = await tunnelled(t, hub);

@@ -27,6 +27,9 @@ const LAST_PAUSE = 4000;
 const PASSWORD_PAUSE = 60_000;
 /** A new tunnel that the peer has not answered through by then is given up. */
 const SPARE_LIFE = 8000;
+/** A tunnel is only slow while it brings packets this often, and acknowledgements that often. */
+const SLOW_PACKETS = 1500;
+const SLOW_ACKS = 8000;
 /** From the tunnel, UDP is tried after this long, and then less and less often. */
 const FIRST_TRY = 2000;
 const LAST_TRY = 15_000;
@@ -62,6 +65,7 @@ export class Pilot implements LinkOwner {
   private tryAfter = FIRST_TRY;
   private hold = FIRST_TRY;
   private returnedAt = -Infinity;
+  private acknowledgedAt = this.started;
   private seen: ConnectionStats;
   private trouble: Connection["trouble"];
   private pathFailed = false;
@@ -144,7 +148,9 @@ export class Pilot implements LinkOwner {
     const lossy =
       stats.largestReceived - seen.largestReceived > packets || stats.packetsLost > seen.packetsLost;
     if (!this.tested && packets > 0 && stats.bytesAcknowledged === seen.bytesAcknowledged) connection.ping();
-    this.tested = busy || lossy || connection.trouble !== undefined || this.isAiling();
+    if (stats.bytesAcknowledged > seen.bytesAcknowledged) this.acknowledgedAt = now();
+    this.tested =
+      busy || lossy || connection.trouble !== undefined || connection.pathFailed || this.isAiling();
     if (this.tested) connection.testPath();
     this.seen = stats;
     this.review();
@@ -152,9 +158,17 @@ export class Pilot implements LinkOwner {
 
   private isAiling(): boolean {
     const { trouble, pathFailed, confirmed } = this.connection;
-    if (this.link) return this.link.closed || pathFailed;
+    if (this.link) return this.link.closed || (pathFailed && !this.isOnlySlow(this.link));
     if (!confirmed) return this.withheld !== undefined || now() >= this.handshakeDue();
     return pathFailed || (trouble !== undefined && trouble !== "silent");
+  }
+
+  /** A test of the path waits behind whatever a slow link has queued. A new tunnel would only add to that. */
+  private isOnlySlow({ rtt }: TunnelLink): boolean {
+    const time = now() - rtt;
+    return (
+      time - this.connection.stats().lastReceived < SLOW_PACKETS && time - this.acknowledgedAt < SLOW_ACKS
+    );
   }
 
   private handshakeDue(): number {
