@@ -49,7 +49,7 @@ function registryOf(hub: Hub, escapes: Escapes): Registry {
   });
   add("fallbacks_total", "Connects that went on over TCP.", [], () => failures.fallbacks);
   add("tunnels", "Open QUIC connections that go through a tunnel.", [], () => {
-    return [...connections.all].filter(({ connection }) => connection.route.link).length;
+    return [...connections.all].filter(({ connection }) => connection.route.conduit).length;
   });
   add("tunnels_opened_total", "Tunnels that a connection has taken.", ["direction"], () => tunnels.opened);
   add(

@@ -28,7 +28,7 @@ function describeAnswer(hub: Hub, { remote, stream: { connection } }: Channel, s
   return {
     result: "ok",
     remote: formatAddress(remote),
-    path: connection.route.link ? "tunnel" : "udp",
+    path: connection.route.conduit ? "tunnel" : "udp",
     id,
     name: hub.security.nameOf(id) ?? null,
     timeMs: Number((performance.now() - started).toFixed(2)),

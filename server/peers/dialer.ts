@@ -165,7 +165,7 @@ class Attempt implements Dial, Applicant, Reminded {
     const unfit = found.absence === "silence" || found.kind === "blocked" || found.kind === "small-mtu";
     if (!tunnel) return unfit ? { ...found, mend: `${found.mend}; or ${USE_TUNNEL}` } : found;
     const { peer } = this;
-    const error = peer && (peer.tunnelError ?? (peer.connection.route.link ? undefined : late(tunnel)));
+    const error = peer && (peer.tunnelError ?? (peer.connection.route.conduit ? undefined : late(tunnel)));
     // With both ports closed, the program is simply not running.
     const telling =
       unfit || found.kind === "no-route" || (found.kind === "port-closed" && error?.fault !== "refused");

@@ -79,8 +79,8 @@ export class InboundConnection extends PeerConnection {
   }
 
   protected get place(): Place {
-    const { remote, link } = this.connection.route;
-    return { peer: "client", port: this.port, host: remote.host, tunnelled: link !== undefined };
+    const { remote, conduit } = this.connection.route;
+    return { peer: "client", port: this.port, host: remote.host, tunnelled: conduit !== undefined };
   }
 
   protected override onUnused(): void {

@@ -184,8 +184,8 @@ export class Port implements Door, Binding {
   }
 
   /** A tunnel leads only to the listeners that take one. */
-  private claimsAt({ local: { host }, link }: Route): Claim[] {
-    return this.claims.filter((claim) => covers(claim, { host, v6Only: true }) && (!link || claim.tunnel));
+  private claimsAt({ local: { host }, conduit }: Route): Claim[] {
+    return this.claims.filter((claim) => covers(claim, { host, v6Only: true }) && (!conduit || claim.tunnel));
   }
 
   private listenersFor(route: Route, alpn: string): Claim[] {

@@ -18,8 +18,8 @@ const MAX_DESTINATIONS = 4096;
 /** For this long after a destination has needed the tunnel, UDP gets no head start there. */
 const MEMORY = 600_000;
 
-export function pathOf({ link }: Route): "udp" | "tunnel" {
-  return link ? "tunnel" : "udp";
+export function pathOf({ conduit }: Route): "udp" | "tunnel" {
+  return conduit ? "tunnel" : "udp";
 }
 
 /** A proxy's loopback is not ours, and nor are its links. */
@@ -64,11 +64,15 @@ export class Tunnels {
   onPath({ role, route }: Connection, previous?: Route): void {
     const direction = role === "client" ? "out" : "in";
     const remote = formatAddress(route.remote);
-    if (role === "client" && route.link) this.needed.set(remote, true, Date.now() + MEMORY);
+    if (role === "client" && route.conduit) this.needed.set(remote, true, Date.now() + MEMORY);
     else if (role === "client") this.needed.delete(remote);
-    if (route.link === previous?.link) return;
-    if (route.link) this.opened[direction]++;
-    const message = !route.link ? "back on UDP" : previous?.link ? "took a new tunnel" : "using the tunnel";
+    if (route.conduit === previous?.conduit) return;
+    if (route.conduit) this.opened[direction]++;
+    const message = !route.conduit
+      ? "back on UDP"
+      : previous?.conduit
+        ? "took a new tunnel"
+        : "using the tunnel";
     this.context.log.info(message, { remote, direction });
   }
 }

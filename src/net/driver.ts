@@ -12,7 +12,7 @@ import { Transmit } from "../quic/transmit.js";
 import { qlogFromEnvironment } from "./debug-files.js";
 import { reactor } from "./reactor.js";
 import { reportOfSend } from "./reports.js";
-import type { TunnelLink } from "./tunnel/link.js";
+import type { TcpConduit } from "./tunnel/conduit.js";
 import { SLOT, type SocketOptions, type SocketOwner, UdpSocket } from "./udp-socket.js";
 
 export interface DriverOptions extends SocketOptions {
@@ -191,10 +191,10 @@ export class Driver implements SocketOwner {
   }
 
   private send(): void {
-    const link = transmit.route.link as TunnelLink | undefined;
-    if (link !== undefined) {
-      link.send(transmit);
-      if (link.refused && link.closed) this.onUnreachable(link.route, transmit.buffer, "refused");
+    const conduit = transmit.route.conduit as TcpConduit | undefined;
+    if (conduit !== undefined) {
+      conduit.send(transmit);
+      if (conduit.refused && conduit.closed) this.onUnreachable(conduit.route, transmit.buffer, "refused");
       return;
     }
     const { sockets } = this;

@@ -39,9 +39,9 @@ export class Follower {
 
   readonly look = (): void => {
     const { connection } = this;
-    const { local, remote, link } = connection.route;
+    const { local, remote, conduit } = connection.route;
     // The way back from a tunnel is its pilot's to find.
-    if (link) {
+    if (conduit) {
       this.wanted = undefined;
       return;
     }

@@ -7,22 +7,22 @@ export interface Address {
 }
 
 /** What carries a route's datagrams in place of UDP: in order, without loss, and at a pace of its own. */
-export interface Link {
+export interface Conduit {
   /** How many bytes it would take now. When that rises from zero, it calls `wake`. */
   readonly room: number;
   /** The round trip that it has measured, with no queue of ours, in milliseconds. */
   readonly rtt: number;
-  /** Set by the engine, for the connection that last took the link. */
+  /** Set by the engine, for the connection that last took the conduit. */
   wake: (() => void) | undefined;
   /** The engine names here that connection, once its handshake is confirmed. */
-  user: { readonly state: string; readonly route: { readonly link?: unknown } } | undefined;
+  user: { readonly state: string; readonly route: { readonly conduit?: unknown } } | undefined;
 }
 
 /** The two ends of a UDP flow. A caller that reuses one object for a flow saves the engine a comparison. */
 export interface Route {
   readonly local: Address;
   readonly remote: Address;
-  readonly link?: Link | undefined;
+  readonly conduit?: Conduit | undefined;
 }
 
 export function sameAddress(a: Address, b: Address): boolean {
@@ -30,7 +30,9 @@ export function sameAddress(a: Address, b: Address): boolean {
 }
 
 export function sameRoute(a: Route, b: Route): boolean {
-  return a === b || (a.link === b.link && sameAddress(a.remote, b.remote) && sameAddress(a.local, b.local));
+  return (
+    a === b || (a.conduit === b.conduit && sameAddress(a.remote, b.remote) && sameAddress(a.local, b.local))
+  );
 }
 
 export function isIPv6(address: Address): boolean {

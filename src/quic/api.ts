@@ -240,7 +240,7 @@ export interface Connection {
   useConnectionId(sequence: number): boolean;
   /**
    * A client tests another route, and moves there if the peer answers. The present route calls that off. False
-   * if the peer forbids it, or the handshake is unconfirmed; but that moves to a route with a link, at once.
+   * if the peer forbids it, or the handshake is unconfirmed; but that moves to a route with a conduit, at once.
    */
   migrate(route: Route): boolean;
   /** Tests whether the present path carries full datagrams both ways. `pathFailed` tells, within seconds. */

@@ -88,7 +88,7 @@ test("a closed listener's TCP port stays for its sockets, until a program wants 
   );
   const socket = await dial(hub, closed, request);
   close();
-  socket.stream.connection.route.link.close("reset");
+  socket.stream.connection.route.conduit.close("reset");
   assert.ok(await alive(socket));
   hub.releaseTcp(port);
   assert.equal((await once(stranger(t, port), "error"))[0].code, "ECONNREFUSED");

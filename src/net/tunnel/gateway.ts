@@ -6,8 +6,8 @@ import { type Address, hostBytes, type Route } from "../../quic/address.js";
 import type { Budget } from "../../quic/streams/budget.js";
 import { type Driver, now } from "../driver.js";
 import { Ready, reactor, type Watcher } from "../reactor.js";
+import { type ConduitOwner, TcpConduit } from "./conduit.js";
 import { GREETING_LENGTH, greeting, readGreeting, TUNNEL_VERSION } from "./framing.js";
-import { type LinkOwner, TunnelLink } from "./link.js";
 import { addressOf, native } from "./native.js";
 
 const SWEEP_INTERVAL = 1000;
@@ -66,9 +66,9 @@ const strangers = new Strangers();
 const first = new Uint8Array(GREETING_LENGTH);
 
 /** One accepted TCP connection. */
-class Visit implements Watcher, LinkOwner {
+class Visit implements Watcher, ConduitOwner {
   readonly origin: string;
-  private link: TunnelLink | undefined;
+  private conduit: TcpConduit | undefined;
   private greeted: Uint8Array = new Uint8Array();
   private deadline = now() + GREETING_TIME;
 
@@ -85,7 +85,7 @@ class Visit implements Watcher, LinkOwner {
   }
 
   get inUse(): boolean {
-    return this.link?.inUse ?? false;
+    return this.conduit?.inUse ?? false;
   }
 
   get memory(): Budget | undefined {
@@ -127,8 +127,8 @@ class Visit implements Watcher, LinkOwner {
 
   flush(): void {
     if (!this.gateway.closed) this.gateway.driver.flush();
-    if (!this.link?.inUse || this.link.allowance === Infinity) return;
-    this.link.allowance = Infinity;
+    if (!this.conduit?.inUse || this.conduit.allowance === Infinity) return;
+    this.conduit.allowance = Infinity;
     strangers.delete(this);
   }
 
@@ -137,10 +137,10 @@ class Visit implements Watcher, LinkOwner {
   }
 
   age(time: number): void {
-    const { link } = this;
-    if (link?.inUse) this.deadline = time + PARTING_TIME;
+    const { conduit } = this;
+    if (conduit?.inUse) this.deadline = time + PARTING_TIME;
     else if (time >= this.deadline) this.end();
-    else if (link?.user) {
+    else if (conduit?.user) {
       this.deadline = Math.min(this.deadline, time + PARTING_TIME);
       strangers.add(this);
     }
@@ -149,9 +149,9 @@ class Visit implements Watcher, LinkOwner {
   /** We never close first but by a reset, since TIME_WAIT would keep the port from its next listener. */
   end(): void {
     if (!this.leave()) return;
-    if (!this.link?.user) this.gateway.options.onTurnedAway?.();
-    if (this.link) {
-      this.link.close("reset");
+    if (!this.conduit?.user) this.gateway.options.onTurnedAway?.();
+    if (this.conduit) {
+      this.conduit.close("reset");
       return;
     }
     reactor.unwatch(this.fd);
@@ -161,7 +161,7 @@ class Visit implements Watcher, LinkOwner {
 
   /** The endpoint has closed. A client that has just been told so closes first. */
   part(): void {
-    if (!this.link?.user) this.end();
+    if (!this.conduit?.user) this.end();
   }
 
   private leave(): boolean {
@@ -173,8 +173,8 @@ class Visit implements Watcher, LinkOwner {
   private open(): void {
     const { fd, route } = this;
     reactor.unwatch(fd);
-    this.link = new TunnelLink(fd, route.local, route.remote, this);
-    this.link.allowance = STRANGER_BYTES;
+    this.conduit = new TcpConduit(fd, route.local, route.remote, this);
+    this.conduit.allowance = STRANGER_BYTES;
     this.deadline = now() + HANDSHAKE_TIME;
     native.tunnelWrite(fd, greeting("listener", TUNNEL_VERSION), 0, GREETING_LENGTH);
   }

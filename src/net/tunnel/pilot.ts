@@ -8,8 +8,8 @@ import { BASE_DATAGRAM } from "../../quic/wire/header.js";
 import { closeDescriptor } from "../descriptors.js";
 import { type Driver, now } from "../driver.js";
 import { isLocalHost, sourceFor } from "../udp-socket.js";
+import { type ConduitOwner, TcpConduit } from "./conduit.js";
 import { connectTunnel, connectTunnelUrgently, type HttpProxy, TunnelError } from "./connect.js";
-import { type LinkOwner, TunnelLink } from "./link.js";
 import { addressOf } from "./native.js";
 
 // Times are in milliseconds.
@@ -48,12 +48,12 @@ export interface TunnelOptions {
   onAttempt?(error: TunnelError | undefined): void;
 }
 
-export class Pilot implements LinkOwner {
+export class Pilot implements ConduitOwner {
   readonly memory: Budget | undefined;
   private readonly started = now();
   /** The tunnel that the connection goes by, and one that it is to move to. */
-  private link: TunnelLink | undefined;
-  private spare: TunnelLink | undefined;
+  private conduit: TcpConduit | undefined;
+  private spare: TcpConduit | undefined;
   private openedAt = -Infinity;
   private attempt: AbortController | undefined;
   private attemptAt = 0;
@@ -90,7 +90,7 @@ export class Pilot implements LinkOwner {
   /** Called for every batch, so it only looks for a change. */
   onFlushed(): void {
     const { route, trouble, pathFailed, confirmed } = this.connection;
-    const settled = confirmed && this.confirmed && route.link === this.link;
+    const settled = confirmed && this.confirmed && route.conduit === this.conduit;
     if (settled && trouble === this.trouble && pathFailed === this.pathFailed) return;
     if (trouble !== undefined && this.trouble === undefined) this.connection.testPath();
     this.trouble = trouble;
@@ -101,10 +101,10 @@ export class Pilot implements LinkOwner {
 
   /** This host's addresses or routes have changed. */
   readonly look = (): void => {
-    const { link } = this;
-    if (!link || link.closed) return;
-    if (isLocalHost(link.route.local.host)) this.connection.testPath();
-    else link.close("reset");
+    const { conduit } = this;
+    if (!conduit || conduit.closed) return;
+    if (isLocalHost(conduit.route.local.host)) this.connection.testPath();
+    else conduit.close("reset");
     this.review();
   };
 
@@ -125,11 +125,11 @@ export class Pilot implements LinkOwner {
     clearInterval(this.ticker);
     clearTimeout(this.timer);
     this.standDown();
-    if (forgotten || this.link?.isDrained) this.link?.close("clean");
+    if (forgotten || this.conduit?.isDrained) this.conduit?.close("clean");
   }
 
   private withhold(route: Route, quote: Uint8Array, report: Report): boolean {
-    if (this.hasFailed || route.link || this.connection.confirmed) return false;
+    if (this.hasFailed || route.conduit || this.connection.confirmed) return false;
     if (!this.withheld) this.reviewAt(0);
     this.withheld = [route, quote.slice(), report];
     return true;
@@ -158,13 +158,13 @@ export class Pilot implements LinkOwner {
 
   private isAiling(): boolean {
     const { trouble, pathFailed, confirmed } = this.connection;
-    if (this.link) return this.link.closed || (pathFailed && !this.isOnlySlow(this.link));
+    if (this.conduit) return this.conduit.closed || (pathFailed && !this.isOnlySlow(this.conduit));
     if (!confirmed) return this.withheld !== undefined || now() >= this.handshakeDue();
     return pathFailed || (trouble !== undefined && trouble !== "silent");
   }
 
   /** A test of the path waits behind whatever a slow link has queued. A new tunnel would only add to that. */
-  private isOnlySlow({ rtt }: TunnelLink): boolean {
+  private isOnlySlow({ rtt }: TcpConduit): boolean {
     const time = now() - rtt;
     return (
       time - this.connection.stats().lastReceived < SLOW_PACKETS && time - this.acknowledgedAt < SLOW_ACKS
@@ -180,21 +180,22 @@ export class Pilot implements LinkOwner {
   private review(): void {
     const { connection } = this;
     if (connection.state === "closed") return;
-    if (connection.route.link !== this.link) this.onMoved();
+    if (connection.route.conduit !== this.conduit) this.onMoved();
     const time = now();
     if (this.spare && time - this.openedAt > SPARE_LIFE) this.spare.close("reset");
     if (this.spare?.closed) this.spare = undefined;
     const ailing = this.isAiling();
     if (!ailing) {
       this.standDown();
-      if (!connection.confirmed && !this.link) this.reviewAt(this.handshakeDue());
+      if (!connection.confirmed && !this.conduit) this.reviewAt(this.handshakeDue());
     } else if (this.spare) {
       connection.migrate(this.spare.route);
     } else if (!this.attempt) {
       if (time >= this.attemptAt) void this.open();
       else this.reviewAt(this.attemptAt);
     }
-    if (this.link && connection.confirmed && !this.spare && (ailing || time >= this.tryAt)) this.tryUdp(time);
+    if (this.conduit && connection.confirmed && !this.spare && (ailing || time >= this.tryAt))
+      this.tryUdp(time);
   }
 
   private reviewAt(time: number): void {
@@ -210,12 +211,12 @@ export class Pilot implements LinkOwner {
 
   private onMoved(): void {
     const time = now();
-    const before = this.link;
-    this.link = this.connection.route.link as TunnelLink | undefined;
-    if (this.link === this.spare) this.spare = undefined;
+    const before = this.conduit;
+    this.conduit = this.connection.route.conduit as TcpConduit | undefined;
+    if (this.conduit === this.spare) this.spare = undefined;
     // What it still holds has been sent again on the new path.
     before?.close("reset");
-    if (!this.link) this.returnedAt = time;
+    if (!this.conduit) this.returnedAt = time;
     if (before) return;
     this.hold = time - this.returnedAt < SHORT_STAY ? Math.min(4 * this.hold, LONGEST_HOLD) : FIRST_TRY;
     this.tryAt = time + this.hold;
@@ -239,11 +240,11 @@ export class Pilot implements LinkOwner {
     }
     this.attempt = undefined;
     this.hasFailed = error !== undefined;
-    if (this.link) this.link.refused = error?.fault === "refused";
+    if (this.conduit) this.conduit.refused = error?.fault === "refused";
     this.options.onAttempt?.(error);
     if (typeof outcome === "number") {
       this.openedAt = now();
-      this.spare = new TunnelLink(outcome, addressOf(outcome, "local") ?? remote, remote, this);
+      this.spare = new TcpConduit(outcome, addressOf(outcome, "local") ?? remote, remote, this);
     } else {
       this.lengthenPause();
       if (this.withheld) this.driver.onUnreachable(...this.withheld);

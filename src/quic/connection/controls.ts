@@ -187,7 +187,7 @@ export class Controls implements Connection {
   migrate(route: Route): boolean {
     const { confirmed, error, isClient, settings, peer } = this.core;
     if (error || !(isClient || settings.serverMigration)) return false;
-    if (confirmed ? peer?.disableActiveMigration : !route.link) return false;
+    if (confirmed ? peer?.disableActiveMigration : !route.conduit) return false;
     this.pendingRoute = route;
     return this.woken(true);
   }

@@ -30,8 +30,8 @@ import type { Path } from "./path.js";
 import { type PathEvents, Paths } from "./paths.js";
 import { PeerIds } from "./peer-ids.js";
 
-/** The size of packets over a link. Larger ones would cost less, but each holds up what follows it. */
-const LINK_DATAGRAM = 4096;
+/** The size of packets over a conduit. Larger ones would cost less, but each holds up what follows it. */
+const CONDUIT_DATAGRAM = 4096;
 
 /** What a connection needs of its endpoint. */
 export interface Surroundings extends IdRegistry {
@@ -159,7 +159,7 @@ export class Core implements PathEvents {
     this.retryId = origin.retryId;
     this.token = origin.token ?? EMPTY;
     this.stats = emptyStats(origin.retryId !== undefined);
-    this.recovery = new Recovery(this.settings, random.fraction, this.stats, origin.route.link);
+    this.recovery = new Recovery(this.settings, random.fraction, this.stats, origin.route.conduit);
     this.recovery.peerAwaitsValidation = this.isClient;
     this.initial = new Space(this.recovery.initial);
     this.handshakeSpace = new Space(this.recovery.handshake);
@@ -302,26 +302,26 @@ export class Core implements PathEvents {
 
   /** A change of port alone is a NAT's doing, and leaves the path as it was (RFC 9000 section 9.4). */
   private measureActivePath(): void {
-    const { local, remote, link } = this.measured;
+    const { local, remote, conduit } = this.measured;
     this.measured = this.paths.active.route;
     const sameHosts = this.measured.local.host === local.host && this.measured.remote.host === remote.host;
-    if (sameHosts && this.measured.link === link) return;
-    this.recovery.restart(this.settings, this.now, this.measured.link);
+    if (sameHosts && this.measured.conduit === conduit) return;
+    this.recovery.restart(this.settings, this.now, this.measured.conduit);
     this.awaitRoom();
     if (this.confirmed) this.examinePath();
   }
 
   private awaitRoom(): void {
-    if (this.measured.link) this.measured.link.wake = () => this.surroundings.wake();
+    if (this.measured.conduit) this.measured.conduit.wake = () => this.surroundings.wake();
   }
 
   /** Starts to find out what the active path carries. */
   private examinePath(): void {
     const { mtuDiscovery, maxUdpPayloadSize, ecn } = this.settings;
-    const { link } = this.paths.active.route;
-    if (link) {
-      const size = Math.min(LINK_DATAGRAM, this.peer?.maxUdpPayloadSize ?? LINK_DATAGRAM);
-      link.user = this.connection;
+    const { conduit } = this.paths.active.route;
+    if (conduit) {
+      const size = Math.min(CONDUIT_DATAGRAM, this.peer?.maxUdpPayloadSize ?? CONDUIT_DATAGRAM);
+      conduit.user = this.connection;
       this.recovery.mtu.restart(size, false, size);
       this.recovery.ecn.restart(false);
       return;

@@ -93,8 +93,8 @@ export class Machine {
   /** Takes an error of the network's about a datagram of ours, which starts with `quote`. */
   onUnreachable(route: Route, quote: Uint8Array, report: Report, now: number): void {
     const { core } = this;
-    const { remote, link } = core.paths.active.route;
-    if (core.error || route.link !== link || !sameAddress(route.remote, remote) || !this.isOurs(quote))
+    const { remote, conduit } = core.paths.active.route;
+    if (core.error || route.conduit !== conduit || !sameAddress(route.remote, remote) || !this.isOurs(quote))
       return;
     core.now = now;
     onReport(core, report);

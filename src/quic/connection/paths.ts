@@ -74,7 +74,7 @@ export class Paths {
     if (previous.validated && this.all.includes(previous)) this.validate(previous, now);
   }
 
-  /** During the handshake, a NAT has given the client another port, or the client has taken a link. */
+  /** During the handshake, a NAT has given the client another port, or the client has taken a conduit. */
   rebind(route: Route): void {
     this.active.route = route;
     this.events.onActive();

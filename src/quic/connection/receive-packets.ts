@@ -157,9 +157,9 @@ export function receiveLong(core: Core, arrival: Arrival, header: LongHeader): v
   const space = core.space(level);
   const known = core.paths.find(arrival.route);
   // A NAT may move a client at any time. An Initial is from the first host, or proves nothing of it.
-  // A link has proved its host, which may be a proxy.
-  const { link, remote } = arrival.route;
-  const sameHost = link !== undefined || remote.host === core.paths.active.route.remote.host;
+  // A conduit has proved its host, which may be a proxy.
+  const { conduit, remote } = arrival.route;
+  const sameHost = conduit !== undefined || remote.host === core.paths.active.route.remote.host;
   const moved = !core.isClient && !core.confirmed && (sameHost || level === Level.Handshake);
   const path = known ?? (moved ? core.paths.active : undefined);
   if (!path || space.discarded || (level === Level.EarlyData && core.isClient)) return;
@@ -191,8 +191,8 @@ export function receiveLong(core: Core, arrival: Arrival, header: LongHeader): v
     throw fault(TransportCode.ProtocolViolation, "reserved bits are set");
   if (!known && sameHost && number > space.received.largest) {
     path.received += end - start;
-    const { local, link: before } = path.route;
-    core.paths.rebind(link || before ? arrival.route : { local, remote });
+    const { local, conduit: before } = path.route;
+    core.paths.rebind(conduit || before ? arrival.route : { local, remote });
   }
   core.peerIds.first.bytes = header.source;
   core.heardPeer = true;

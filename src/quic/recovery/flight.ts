@@ -1,9 +1,9 @@
 // The bytes in flight on a path: counts them, samples their rate of delivery, and tells the controller.
 
-import type { Link } from "../address.js";
+import type { Conduit } from "../address.js";
 import type { AckSample, CongestionController, LossSample } from "../congestion/controller.js";
 import { createController } from "../congestion/index.js";
-import { OverLink } from "../congestion/over-link.js";
+import { OverConduit } from "../congestion/over-conduit.js";
 import type { Settings } from "../settings.js";
 import { WIDE_ZERO } from "../wide.js";
 import { BASE_DATAGRAM } from "../wire/header.js";
@@ -83,7 +83,7 @@ export class Flight {
   constructor(
     private settings: Settings,
     private readonly random: () => number,
-    readonly link: Link | undefined,
+    readonly conduit: Conduit | undefined,
   ) {
     this.rtt = new Rtt(settings.initialRtt);
     this.controller = this.chooseController(settings);
@@ -93,9 +93,9 @@ export class Flight {
     const { congestion, initialWindow } = settings;
     this.settings = settings;
     this.busyAt = Infinity;
-    const { rtt, datagramSize, random, link } = this;
-    this.controller = link
-      ? new OverLink(link, rtt)
+    const { rtt, datagramSize, random, conduit } = this;
+    this.controller = conduit
+      ? new OverConduit(conduit, rtt)
       : createController(congestion, { rtt, datagramSize, initialWindow, random });
     return this.controller;
   }
@@ -114,8 +114,8 @@ export class Flight {
   /** How many datagrams a sender with something to send may send now. */
   allowance(now: number): number {
     if (this.appLimitedUntil > 0) this.expire(now);
-    const { controller, datagramSize, room, link } = this;
-    if (link !== undefined) return Math.min(room, Math.ceil(link.room / datagramSize));
+    const { controller, datagramSize, room, conduit } = this;
+    if (conduit !== undefined) return Math.min(room, Math.ceil(conduit.room / datagramSize));
     const burst = (this.appLimitedUntil > 0 ? IDLE_BURST : BULK_BURST) * datagramSize;
     const budget = this.pacer.budget(now, controller.pacingRate, burst, this.rtt.min / 2);
     if (room > 0 && budget > 0) return Math.min(room, Math.ceil(budget / datagramSize));

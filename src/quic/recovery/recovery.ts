@@ -1,5 +1,5 @@
 // Acknowledgements, loss detection and the probe timeout (RFC 9002 section 6).
-import type { Link } from "../address.js";
+import type { Conduit } from "../address.js";
 import type { ConnectionStats } from "../api.js";
 import { fault, TransportCode } from "../errors.js";
 import type { Settings } from "../settings.js";
@@ -26,8 +26,8 @@ const TIMEOUTS_ON_RECORD = 512;
 const QUIET_BYTES = 16 * 1024;
 /** ACKs are outside the window, so a peer that draws them and answers nothing could make their record grow. */
 const MAX_UNANSWERED_ACKS = 2 ** 15;
-/** Only a path probe overtakes a link's packets, and only the peer drops any. Both get this many milliseconds. */
-const LINK_REORDERING = 1000;
+/** Only a path probe overtakes a conduit's packets, and only the peer drops any. Both get this many milliseconds. */
+const CONDUIT_REORDERING = 1000;
 
 export class Recovery {
   readonly initial = new SentPackets();
@@ -54,9 +54,9 @@ export class Recovery {
     settings: Settings,
     private readonly random: () => number,
     private readonly stats: ConnectionStats,
-    link?: Link,
+    conduit?: Conduit,
   ) {
-    this.flight = new Flight(settings, random, link);
+    this.flight = new Flight(settings, random, conduit);
   }
 
   get probeTimeout(): number {
@@ -186,8 +186,8 @@ export class Recovery {
       sent.probes = 2;
       sent.lastElicitingTime = now;
       if (sent !== this.application) this.resend(sent, Infinity);
-      // A link will deliver what it has taken, so there a probe only asks for an answer.
-      else if (!this.flight.link) this.resend(sent, 2);
+      // A conduit will deliver what it has taken, so there a probe only asks for an answer.
+      else if (!this.flight.conduit) this.resend(sent, 2);
     }
     if (waiting.length === 0) fallback.probes = 1;
     this.lastEvent = now;
@@ -222,10 +222,10 @@ export class Recovery {
   }
 
   /** Starts afresh on a new path (RFC 9000 section 9.4). */
-  restart(settings: Settings, now: number, link: Link | undefined): void {
+  restart(settings: Settings, now: number, conduit: Conduit | undefined): void {
     for (const sent of [this.initial, this.handshake, this.application]) this.forget(sent, now);
     this.reordering = new Reordering();
-    this.flight = new Flight(settings, this.random, link);
+    this.flight = new Flight(settings, this.random, conduit);
   }
 
   private checkSent(sent: SentPackets, { largest, ranges, count }: AckFrame): void {
@@ -255,7 +255,7 @@ export class Recovery {
     const { flight, mtu } = this;
     const { rtt } = flight;
     const table = sent.table;
-    const window = flight.link ? LINK_REORDERING : this.reordering.window;
+    const window = flight.conduit ? CONDUIT_REORDERING : this.reordering.window;
     const roundTrip = Math.max(rtt.latest, rtt.smoothed);
     const patience = Math.max(TIME_THRESHOLD * roundTrip, roundTrip + window, GRANULARITY);
     let lostBytes = 0;

@@ -1,6 +1,6 @@
-// The window over a link that has congestion control of its own. The link sets the pace, and loss is its to
-// repair. This only limits the queue that the link cannot see: the one in a proxy.
-import type { Link } from "../address.js";
+// The window over a conduit that has congestion control of its own. The conduit sets the pace, and loss is its to
+// repair. This only limits the queue that the conduit cannot see: the one in a proxy.
+import type { Conduit } from "../address.js";
 import type { AckSample, CongestionController, RoundTrip } from "./controller.js";
 
 /** The window holds this many round trips, which lets TCP double its rate, or repair a loss, without a pause. */
@@ -12,7 +12,7 @@ const LEAST_WINDOW = 64 * 1024;
 const PERIOD = 1000;
 const PERIOD_ROUNDS = 8;
 
-export class OverLink implements CongestionController {
+export class OverConduit implements CongestionController {
   window = LEAST_WINDOW;
   pacingRate: number;
   readonly holdingBack = false;
@@ -23,7 +23,7 @@ export class OverLink implements CongestionController {
   private periodEnd = 0;
 
   constructor(
-    private readonly link: Link,
+    private readonly conduit: Conduit,
     private readonly rtt: RoundTrip,
   ) {
     this.pacingRate = LEAST_WINDOW / rtt.smoothed;
@@ -31,7 +31,7 @@ export class OverLink implements CongestionController {
 
   onAck({ now, deliveryRate, appLimited }: AckSample): void {
     this.leastRtt = Math.min(this.leastRtt, this.rtt.min);
-    const round = Math.max(this.leastRtt, this.link.rtt);
+    const round = Math.max(this.leastRtt, this.conduit.rtt);
     if (!appLimited && now > this.periodEnd) {
       this.earlierBest = this.best;
       this.best = 0;

@@ -3,7 +3,7 @@
 
 import { constants } from "node:os";
 import { performance } from "node:perf_hooks";
-import type { Address, Link, Route } from "../../quic/address.js";
+import type { Address, Conduit, Route } from "../../quic/address.js";
 import { arena } from "../../quic/arena.js";
 import type { Budget } from "../../quic/streams/budget.js";
 import { Ecn, type Transmit } from "../../quic/transmit.js";
@@ -34,20 +34,20 @@ const RATE_PERIOD = 50;
 /** ACKs and probes are sent without room. While this many bytes wait for the kernel, they are dropped instead. */
 const MAX_BACKLOG = 16 * 1024;
 
-export interface LinkOwner extends Pick<SocketOwner, "onDatagrams" | "flush"> {
-  /** Is charged with the bytes that a link holds. */
+export interface ConduitOwner extends Pick<SocketOwner, "onDatagrams" | "flush"> {
+  /** Is charged with the bytes that a conduit holds. */
   readonly memory: Budget | undefined;
   /** The peer has ended it, or has broken the framing. It is closed. */
-  onBroken(link: TunnelLink): void;
+  onBroken(conduit: TcpConduit): void;
 }
 
-export class TunnelLink implements Link, Watcher, DatagramTaker {
+export class TcpConduit implements Conduit, Watcher, DatagramTaker {
   readonly route: Route;
-  /** A closed link takes anything, so that the connection notices that nothing is answered. */
+  /** A closed conduit takes anything, so that the connection notices that nothing is answered. */
   room = FIRST_QUEUE;
   rtt = 0;
-  user: Link["user"];
-  wake: Link["wake"];
+  user: Conduit["user"];
+  wake: Conduit["wake"];
   closed = false;
   /** It is closed, and the peer's host has refused another. */
   refused = false;
@@ -64,14 +64,14 @@ export class TunnelLink implements Link, Watcher, DatagramTaker {
   private partialLength = 0;
   private held = 0;
 
-  /** The descriptor becomes the link's own. */
+  /** The descriptor becomes the conduit's own. */
   constructor(
     private readonly fd: number,
     local: Address,
     remote: Address,
-    private readonly owner: LinkOwner,
+    private readonly owner: ConduitOwner,
   ) {
-    this.route = { local, remote, link: this };
+    this.route = { local, remote, conduit: this };
     native.tunnelPrepare(fd);
     native.tunnelLimitQueue(fd, this.limit);
     reactor.watch(fd, this, Ready.In | Ready.ReadHangUp);
@@ -81,7 +81,7 @@ export class TunnelLink implements Link, Watcher, DatagramTaker {
 
   /** An open connection, whose handshake is over, goes by it. */
   get inUse(): boolean {
-    return this.user?.state === "ready" && this.user.route.link === this;
+    return this.user?.state === "ready" && this.user.route.conduit === this;
   }
 
   get isDrained(): boolean {
