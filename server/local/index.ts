@@ -3,6 +3,7 @@ import { messageOf, systemError } from "../../src/core.js";
 import type { Escapes } from "../escapes.js";
 import type { Log } from "../log.js";
 import type { Peers } from "../peers/api.js";
+import { Memo } from "../peers/memo.js";
 import { type Caller, Dispatcher, type OpenWeb } from "./dispatch.js";
 import { Doorway, listenWhileDraining } from "./doorway.js";
 import { Keeper } from "./keeper.js";
@@ -15,6 +16,9 @@ import type { Fallback } from "./socket.js";
 export type { Fallback, Request };
 
 const MAX_PASS_HOLDERS = 65_536;
+/** The keeper asks five times a second for a port that a draining server still has. */
+const REFUSAL_REPEAT_INTERVAL = 10_000;
+const MAX_REFUSALS = 256;
 
 const ABOUT_A_CONNECTION: readonly number[] = [
   RequestType.Options,
@@ -50,6 +54,7 @@ export class Control implements RequestHandler {
   draining = false;
   /** Users who have shown the pass. Each of their requests must still have it. */
   private readonly passHolders = new Set<number>();
+  private readonly loggedRefusals = new Memo<true>(MAX_REFUSALS);
   private otherUsers: readonly number[] = [];
 
   constructor(private readonly options: ControlOptions) {
@@ -126,7 +131,11 @@ export class Control implements RequestHandler {
   }
 
   onRefusal(fd: number, uid: number, refusal: Refusal): void {
-    this.options.log.warn("refused a program's request", { uid, cause: refusal.message });
+    const key = `${uid} ${refusal.message}`;
+    if (!this.loggedRefusals.get(key)) {
+      this.loggedRefusals.set(key, true, Date.now() + REFUSAL_REPEAT_INTERVAL);
+      this.options.log.warn("refused a program's request", { uid, cause: refusal.message });
+    }
     reply(fd, refusal.errno, refusal.message);
   }
 

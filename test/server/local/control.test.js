@@ -15,10 +15,10 @@ import { bytes, fc, mutated, property } from "../../support/property.js";
 
 const unreachable = () => assert.fail("a malformed request reached the network");
 
-function serve(t, socket = path.join(tempFolder(t), "q.sock")) {
+function serve(t, socket = path.join(tempFolder(t), "q.sock"), log = new Log("error", "json", () => {})) {
   const control = serveControl({
     path: socket,
-    log: new Log("error", "json", () => {}),
+    log,
     peers: { dial: unreachable, listen: unreachable, releaseTcp() {} },
     command(request) {
       if (request.fail) throw new Error(request.fail);
@@ -176,3 +176,12 @@ property(
     await until(() => openFiles() <= before + 1, "the descriptors to be closed");
   },
 );
+
+test("a refusal that repeats is answered each time, and logged once", async (t) => {
+  const lines = [];
+  const { socket } = serve(t, undefined, new Log("warn", "json", (line) => lines.push(line)));
+  for (const type of [200, 200, 201, 200]) {
+    assert.equal((await exchange(socket, writeRequest(type, Buffer.alloc(16)))).errno, errno.EPROTO);
+  }
+  assert.deepEqual(lines.join("").match(/type \d+/g), ["type 200", "type 201"]);
+});
