@@ -12,7 +12,7 @@ import { needsPython } from "./support.js";
 async function sanitizedCopy(t) {
   const copy = tempFolder(t);
   fs.chmodSync(copy, 0o755);
-  for (const name of ["dist", "package.json"])
+  for (const name of ["dist", "scripts", "package.json"])
     fs.cpSync(path.join(ROOT, name), path.join(copy, name), { recursive: true });
   fs.symlinkSync(path.join(ROOT, "node_modules"), path.join(copy, "node_modules"));
   const env = { CFLAGS: "-O0 -fsanitize=address,undefined -fno-sanitize-recover=all" };
