@@ -221,9 +221,12 @@ CASE(a_preferred_port_is_freed_with_its_connection) {
 CASE(keys_update) {
   pair_t pair = established();
   round_trip(&pair);
+  // The event may come before any data under the new keys, so the stream opens first.
+  SEND(pair.client, "under old keys", 4, NEW);
+  EXPECT(pair.server, "under old keys", 4, 0);
   ENABLE(pair.server, KEY_UPDATE);
   SOON(setsockopt(pair.client, SOL_QUIC, QUIC_SOCKOPT_KEY_UPDATE, NULL, 0));
-  SEND(pair.client, "under new keys", -1, NEW);
+  SEND(pair.client, "under new keys", 4, 0);
   EQUAL(next_event(pair.server, QUIC_EVENT_KEY_UPDATE).key_update_phase, 1);
   // The side that began hears of it once the old keys have gone.
   ENABLE(pair.client, KEY_UPDATE);
