@@ -4,10 +4,10 @@ import { type Address, type Connection, formatAddress } from "../src/core.js";
 import { now } from "../src/stack.js";
 import type { Escape } from "./escapes.js";
 import type { Owner } from "./peers/api.js";
+import { pathOf } from "./peers/api.js";
 import type { StreamChannel } from "./peers/channel.js";
 import type { FailureRecord } from "./peers/failures.js";
 import type { Hub } from "./peers/hub.js";
-import { pathOf } from "./peers/tunnels.js";
 import type { Release } from "./release.js";
 
 const STATUS_VERSION = 1;

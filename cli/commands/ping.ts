@@ -1,6 +1,6 @@
 import { option, toggle } from "../../server/config/flags.js";
 import { hostAndPort, integer } from "../../server/config/kinds.js";
-import type { Channel, FailureKind } from "../../server/peers/api.js";
+import { type Channel, type FailureKind, pathOf } from "../../server/peers/api.js";
 import type { Hub } from "../../server/peers/hub.js";
 import { formatAddress, printable } from "../../src/core.js";
 import { defineCommand } from "../command.js";
@@ -28,7 +28,7 @@ function describeAnswer(hub: Hub, { remote, stream: { connection } }: Channel, s
   return {
     result: "ok",
     remote: formatAddress(remote),
-    path: connection.route.conduit ? "tunnel" : "udp",
+    path: pathOf(connection.route),
     id,
     name: hub.security.nameOf(id) ?? null,
     timeMs: Number((performance.now() - started).toFixed(2)),

@@ -1,5 +1,5 @@
 // How the rest of the server dials and listens. No callback runs before the call that set it has returned.
-import type { Address, HandshakeFactory, Stream, StreamHandler } from "../../src/core.js";
+import type { Address, HandshakeFactory, Route, Stream, StreamHandler } from "../../src/core.js";
 import type { HttpProxy } from "../../src/stack.js";
 
 /** The application codes of RESET_STREAM and STOP_SENDING. */
@@ -224,4 +224,8 @@ export interface Peers {
    * configure the connection, and makes its own trust decisions. Its result is then given the ClientHello.
    */
   route(request: RouteRequest, alpns: readonly string[], handshake: HandshakeFactory): Listening;
+}
+
+export function pathOf({ conduit }: Route): "udp" | "tunnel" {
+  return conduit ? "tunnel" : "udp";
 }

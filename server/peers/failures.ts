@@ -56,6 +56,11 @@ const SEE_THEIR_LOG = "see `quicify status` on that host";
 const signerAdvice = (which: string): string =>
   `check the signer on ${which} host: \`ssh-add -l\` must list its key, and \`quicify doctor\` must pass`;
 
+/** Of the time-outs, only the limit on progress gives the peer a reason. */
+export function isLackOfProgress({ kind, reason }: QuicError): boolean {
+  return kind === "timeout" && reason !== "";
+}
+
 /** For a destination to which no connection may fall back. */
 export function withoutFallback(found: Diagnosis): Diagnosis {
   return { ...found, mend: found.mend.replace(OR_FALL_BACK, "") };

@@ -15,6 +15,7 @@ import type { Distrust } from "../trust/refusals.js";
 import { type Owner, StreamCode } from "./api.js";
 import { type Carrier, StreamChannel } from "./channel.js";
 import type { Context, KnownConnection } from "./context.js";
+import { isLackOfProgress } from "./failures.js";
 import { CloseCode, decodeNotice, encodeNotice, MAX_NOTICE_LENGTH, type Notice } from "./wire.js";
 
 /** A stack may drop what its program has not read when the connection closes, so give it time. */
@@ -134,11 +135,10 @@ export abstract class PeerConnection implements ConnectionHandler, Carrier, Know
     if (unidirectional) this.sendNotices();
   }
 
-  onClose({ kind, reason, message }: QuicError): void {
-    // Of the time-outs, only the limit on progress gives the peer a reason.
-    if (kind === "timeout" && reason !== "") {
+  onClose(error: QuicError): void {
+    if (isLackOfProgress(error)) {
       const remote = formatAddress(this.connection.route.remote);
-      this.context.log.info("cut a connection for --progress-timeout", { remote, cause: message });
+      this.context.log.info("cut a connection for --progress-timeout", { remote, cause: error.message });
     }
     this.retired = true;
     this.context.connections.closed(this);

@@ -18,10 +18,6 @@ const MAX_DESTINATIONS = 4096;
 /** For this long after a destination has needed the tunnel, UDP gets no head start there. */
 const MEMORY = 600_000;
 
-export function pathOf({ conduit }: Route): "udp" | "tunnel" {
-  return conduit ? "tunnel" : "udp";
-}
-
 /** A proxy's loopback is not ours, and nor are its links. */
 const isOnlyOurs = (host: string): boolean => host.startsWith("127.") || host === "::1" || host.includes("%");
 

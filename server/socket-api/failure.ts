@@ -2,7 +2,7 @@
 import { constants } from "node:os";
 import { type Address, type QuicError, TransportCode } from "../../src/core.js";
 import { Alert, isAuthenticationAlert } from "../../src/stack.js";
-import { type Diagnosis, diagnoseClose, diagnosis } from "../peers/failures.js";
+import { type Diagnosis, diagnoseClose, diagnosis, isLackOfProgress } from "../peers/failures.js";
 import type { Identity } from "../trust/identity.js";
 
 const { errno } = constants;
@@ -49,8 +49,7 @@ export function diagnoseEnd(
   ) {
     return wasEstablished ? undefined : diagnosis("lost", "the peer closed during the handshake", CHECK_PEER);
   }
-  // Only the limit on progress gives the peer a reason.
-  if (kind === "timeout" && error.reason !== "")
+  if (isLackOfProgress(error))
     return diagnosis("no-answer", message, "raise the server's --progress-timeout");
   if (kind === "timeout" && wasEstablished) {
     const mend = "set keepalive_probe_interval, or a longer max_idle_timeout";
