@@ -7,6 +7,7 @@ import { test } from "node:test";
 import { findHome } from "#server/config/paths";
 import { loadIdentity } from "#server/trust/identity";
 import { ipsecMbSupport } from "#src/crypto/ipsec-mb";
+import { compileFile } from "../support/compile.js";
 import { datedCertificate } from "../support/dated-certificate.js";
 import { needs } from "../support/needs.js";
 import { ROOT, run, tempFolder } from "../support/processes.js";
@@ -72,16 +73,7 @@ test("native parts that were never built", needs("root", "unshare"), async (t) =
 });
 
 test("system calls that a sandbox refuses", async (t) => {
-  const refuse = path.join(tempFolder(t), "refuse");
-  await run(t, [
-    "cc",
-    "-Wall",
-    "-Wextra",
-    "-Werror",
-    "-o",
-    refuse,
-    path.join(import.meta.dirname, "refuse.c"),
-  ]);
+  const refuse = await compileFile(t, path.join(import.meta.dirname, "refuse.c"));
   const report = await doctor(t, { prefix: [refuse, "pidfd_getfd", refuse, "setsockopt"] });
   assert.match(report, /^warn syscall hook: pidfd_getfd is refused \(EPERM\).*SYS_PTRACE/m);
   assert.match(report, /^warn UDP offload: GSO or GRO is refused \(EPERM\)/m);

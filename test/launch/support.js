@@ -1,19 +1,16 @@
 // Programs and circumstances that the launcher's tests share.
 import fs from "node:fs";
 import path from "node:path";
-import { run, tempFolder } from "../support/processes.js";
+import { compileFile } from "../support/compile.js";
+import { tempFolder } from "../support/processes.js";
 
 export const SYSCALL = ["--hook", "syscall"];
 export const WITHOUT_LIBC = ["-static", "-nostdlib", "-fno-stack-protector"];
 
 export const source = (name) => path.join(import.meta.dirname, "programs", name);
 
-export async function compile(t, name, flags = []) {
-  const output = path.join(tempFolder(t), name);
-  const common = ["-D_GNU_SOURCE", "-O1", "-Wall", "-Wextra", "-Werror"];
-  await run(t, ["cc", ...common, source(`${name}.c`), "-o", output, ...flags]);
-  return output;
-}
+export const compile = (t, name, flags = []) =>
+  compileFile(t, source(`${name}.c`), ["-D_GNU_SOURCE", "-O1", ...flags]);
 
 export function executable(t, name, content) {
   const file = path.join(tempFolder(t), name);

@@ -1,26 +1,14 @@
 import assert from "node:assert/strict";
 import path from "node:path";
 import { test } from "node:test";
+import { compileFile } from "../support/compile.js";
 import { needs } from "../support/needs.js";
 import { namespace, needsNamespaces } from "../support/netns.js";
-import { ROOT, run, servingHost, tempFolder, until } from "../support/processes.js";
+import { ROOT, run, servingHost, until } from "../support/processes.js";
 
 const LOAD = path.join(ROOT, "build/quicify-load");
 
-async function compile(t, source, ...flags) {
-  const output = path.join(tempFolder(t), "built");
-  await run(t, [
-    "cc",
-    "-Wall",
-    "-Wextra",
-    "-Werror",
-    ...flags,
-    "-o",
-    output,
-    path.join(ROOT, "test/net", source),
-  ]);
-  return output;
-}
+const compile = (t, name, ...flags) => compileFile(t, path.join(import.meta.dirname, name), flags);
 
 test("polling needs a run of quick answers, and gives way to a busy processor", needs("cc"), async (t) => {
   const script = await compile(t, "polling-script.c");
